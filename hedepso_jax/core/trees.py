@@ -20,6 +20,7 @@ Tree = TypeVar("Tree")
 
 # Up to this many rows, comparing all pairs beats a sort, and on an accelerator a scatter.
 PAIRWISE_LIMIT = 256
+_KNOWN_CODE = ("builtins", "hedepso_jax", "optax")  # the disk cache covers their versions
 
 
 @dataclass_transform(kw_only_default=True, frozen_default=True)
@@ -32,6 +33,21 @@ def same_structure(first: PyTree, second: PyTree) -> bool:
     """Whether two pytrees differ in their leaves alone."""
     structures: list[object] = [jax.tree.structure(first), jax.tree.structure(second)]
     return structures[0] == structures[1]
+
+
+def is_built_in(tree: PyTree) -> bool:
+    """Whether no class or function of a user's is part of its structure.
+
+    What is traced from such a tree can be kept: a user's code may read things that change.
+    """
+
+    def is_known(structure: Any) -> bool:
+        kind, fixed = structure.node_data() or (type(None), None)
+        holds_code = any(map(callable, jax.tree.leaves(getattr(fixed, "content", fixed))))
+        is_ours = kind.__module__.partition(".")[0] in _KNOWN_CODE
+        return is_ours and not holds_code and all(map(is_known, structure.children()))
+
+    return is_known(jax.tree.structure(tree))
 
 
 def where(mask: ArrayLike, chosen: Tree, otherwise: PyTree) -> Tree:

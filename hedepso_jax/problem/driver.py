@@ -9,8 +9,10 @@ import functools
 from collections.abc import Callable
 from typing import ParamSpec, TypeVar
 
+import jax
 from jax import lax
 
+from hedepso_jax.core import checks, trees
 from hedepso_jax.core.types import Flag, PyTree
 from hedepso_jax.problem.evaluation import Evaluator
 from hedepso_jax.problem.requests import Answer, Request
@@ -68,6 +70,12 @@ class Driver(abc.ABC):
         """`body(carried)` if the flag is set, and otherwise `carried`."""
 
 
+@functools.cache
+def _traced_once(part: Callable[..., Returned], *static: str) -> Callable[..., Returned]:
+    """JAX keeps its trace, which then serves every objective of the same shape."""
+    return jax.jit(part, static_argnames=static, inline=True)
+
+
 class FusedDriver(Driver):
     """Traces the search and the objective into one program."""
 
@@ -81,6 +89,8 @@ class FusedDriver(Driver):
         *traced: Parameters.args,
         **static: Parameters.kwargs,
     ) -> Returned:
+        if checks.is_traced(traced) and trees.is_built_in(traced):
+            return _traced_once(part, *static)(*traced, **static)
         return part(*traced, **static)
 
     def call_fused(self, part: Callable[..., Returned], /, *traced: PyTree) -> Returned:

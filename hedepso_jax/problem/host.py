@@ -13,6 +13,8 @@ from hedepso_jax.core.types import Array, PyTree
 from hedepso_jax.problem.box import Layout
 from hedepso_jax.problem.outputs import real_output
 
+Rows = int | np.ndarray  # one row of a batch, or several
+
 
 @dataclasses.dataclass(frozen=True)
 class HostFunction:
@@ -61,21 +63,20 @@ class Call(NamedTuple):
     size: int | None
     takes_args: bool
 
-    def batches(self, active: np.ndarray) -> list[np.ndarray] | np.ndarray:
+    def batches(self, active: np.ndarray) -> list[Rows]:
         """The rows that go to the function together."""
         waiting = np.flatnonzero(active)
-        return [waiting] if self.function.vectorized and len(waiting) else waiting[:, None]
+        return [waiting] if self.function.vectorized and len(waiting) else waiting.tolist()
 
-    def at(self, layout: Layout, rows: np.ndarray, args: Sequence[Any]) -> np.ndarray | float:
-        """One call, on a copy of the points, so that writing to its input harms nothing."""
-        function, size = self.function, self.size
-        x = layout.unflatten(np.array(rows if function.vectorized else rows[0]))
-        output = function.fun.content(x, *args)
+    def at(self, layout: Layout, points: np.ndarray, args: Sequence[Any]) -> np.ndarray | float:
+        """One call, on a copy of a point or of several, so that writing to it harms nothing."""
+        function, size, _ = self
+        output = function.fun.content(layout.unflatten(points.copy()), *args)
         if isinstance(output, float) and size is None and not function.vectorized:
             return output  # the checks would take longer than many a function
-        shape = (len(rows),) * function.vectorized + (() if size is None else (size,))
+        shape = points.shape[:-1] + (() if size is None else (size,))
         what = "objective" if size is None else "constraint"
-        return real_output(output, shape, what, np).reshape(len(rows), size or 1)
+        return real_output(output, shape, what, np).reshape(*points.shape[:-1], size or 1)
 
     def from_trace(
         self, layout: Layout, points: jax.Array, args: PyTree, active: jax.Array

@@ -35,6 +35,7 @@ class Choice(NamedTuple):
     stepped_evals: int
     is_study: bool = False
     is_short: bool = False  # too short to repay optimising the fused loop
+    fuses_polish: bool = False  # though the search is stepped
 
     @property
     def is_stepped(self) -> bool:
@@ -52,11 +53,11 @@ def _points_a_step(job: Job) -> int:
     return min(job.algorithm._points_a_step, job.algorithm.size(job.problem.dim))
 
 
-def _steps(job: Job) -> float:
+def _steps(job: Job, with_polish: bool = True) -> float:
     """About how many batches one run evaluates. A polish takes its points one at a time."""
     budget, polish = int(job.start.max_evals), job.algorithm.polish
     reserve = 0 if polish is None else polish.allowance(job.problem.dim, budget)
-    return (budget - reserve) / _points_a_step(job) + reserve + _STEPS_TO_START
+    return (budget - reserve) / _points_a_step(job) + reserve * with_polish + _STEPS_TO_START
 
 
 def _numbers(job: Job, workload: Workload) -> float:
@@ -93,4 +94,7 @@ def for_study(job: Job, run: int, devices: tuple[jax.Device, ...], workload: Wor
         return FUSED
     if _USUAL_RUNS * _steps(job) <= _BRIEF_STEPS:
         return STEPPED._replace(is_study=True)
-    return Choice(0, is_short=_USUAL_RUNS * _numbers(job, workload) <= _SHORT_STUDY_NUMBERS)
+    is_short = _USUAL_RUNS * _numbers(job, workload) <= _SHORT_STUDY_NUMBERS
+    if _USUAL_RUNS * _steps(job, with_polish=False) <= _BRIEF_STEPS:
+        return STEPPED._replace(is_study=True, is_short=is_short, fuses_polish=True)
+    return Choice(0, is_short=is_short)

@@ -1,7 +1,7 @@
 """The loop of `loop.py` for a block of runs, under each of the two drivers."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Container
 from concurrent.futures import Future
 from typing import Any, NamedTuple, Protocol
 
@@ -86,36 +86,36 @@ class FusedExecutor:
     def __init__(
         self,
         job: Job,
+        shape: Run,
         choice: Choice,
         placement: Placement,
         workload: Workload,
         watch: Watch,
-        only_search: bool = False,
+        stages: Container[str] = ("begin", "advance", "polish"),
     ) -> None:
         self._placement, self._watch, self._signature = placement, watch, Signature.of(job)
         self._job = jax.device_put(job, placement.sharding(is_per_run=False))
-        device, beginning = placement.devices[0], _beginning(self._signature)
+        device = placement.devices[0]
         search = xla_options.for_search(device, choice.is_short)
+        self._programs: dict[str, Program] = {}
         # The search waits for this one, so the others are traced while it compiles.
-        self._programs = {
-            "advance": self._compile(_advance, (_COUNT, _COUNT), lambda: beginning.shape, search)
-        }
-        if only_search:
-            return
+        if "advance" in stages:
+            counts = _COUNT, _COUNT
+            self._programs["advance"] = self._compile(_advance, counts, lambda: shape, search)
 
         def begin(shared: tuple[Job], index: jax.Array) -> Run:
-            return beginning.function(jax.tree.leaves(shared), index)
+            return _beginning(self._signature).function(jax.tree.leaves(shared), index)
 
-        self._programs["begin"] = self._compile(begin, (), lambda: _COUNT, search)
-        if job.algorithm.polish is not None:
+        if "begin" in stages:
+            self._programs["begin"] = self._compile(begin, (), lambda: _COUNT, search)
+        if "polish" in stages and job.algorithm.polish is not None:
 
             def progress() -> Polishing:
                 def start(leaves: list[Any], ledger: Ledger) -> Polishing:
                     job = self._signature.structure.unflatten(leaves)
                     return job.algorithm.polish.begin(FusedDriver(job.evaluator), ledger)
 
-                ledger = beginning.shape.state.ledger
-                return jax.eval_shape(start, list(self._signature.leaves), ledger)
+                return jax.eval_shape(start, list(self._signature.leaves), shape.state.ledger)
 
             # The budget is traced, so the usual one stands for it.
             steps = np.inf if placement.lanes > 1 else 100 * job.problem.dim
@@ -179,16 +179,16 @@ class FusedExecutor:
         return self._run("polish", np.bool_(is_new), np.int32(evaluations), progress)
 
 
-def _on_host(leaf: Array) -> Array:
+def _as_numpy(leaf: Array) -> Array:
     return leaf if trees.is_key(leaf) else np.asarray(leaf)
 
 
 def _only(block: PyTree) -> PyTree:
-    return jax.tree.map(lambda leaf: _on_host(leaf)[0, ...], block)
+    return jax.tree.map(lambda leaf: _as_numpy(leaf)[0, ...], block)
 
 
 def _as_block(one: PyTree) -> PyTree:
-    return jax.tree.map(lambda leaf: _on_host(leaf)[None], one)
+    return jax.tree.map(lambda leaf: _as_numpy(leaf)[None], one)
 
 
 class SteppedExecutor:
@@ -211,17 +211,23 @@ class SteppedExecutor:
         self._job = job = jax.device_put(job, device)
         self._driver = SteppedDriver(job.evaluator, device, options, watch, supervisor)
         self._fuse = functools.cache(
-            lambda: FusedExecutor(job, choice, placement, workload, watch, only_search=True)
+            lambda stage: FusedExecutor(
+                job, self.shape, choice, placement, workload, watch, [stage]
+            )
         )
-        self._watch, self._placement = watch, placement
+        self._watch, self._placement, self._fuses_polish = watch, placement, choice.fuses_polish
         self.shape: Run = jax.tree.map(programs.shape_of, self._rehearse())
+        if self._fuses_polish:
+            self._fuse("polish")
 
     @property
     def compilations(self) -> list[Future[jax.stages.Compiled]]:
-        return self._driver.compilations
+        fused = self._fuse("polish").compilations if self._fuses_polish else []
+        return self._driver.compilations + fused
 
     def _rehearse(self) -> Run:
-        driver, job, polish = self._driver, self._job, self._job.algorithm.polish
+        driver, job = self._driver, self._job
+        polish = None if self._fuses_polish else job.algorithm.polish
         driver.is_rehearsing = True
         run = self._start(0)
         loop.advance(driver, job, run)
@@ -249,7 +255,7 @@ class SteppedExecutor:
         spent = int(self._driver.read(run.state.ledger).spent[0])
         if 2 * spent >= self._switch:  # it compiles while the other half is stepped
             with self._watch.compiling():
-                fused = self._fuse()
+                fused = self._fuse("advance")
             if spent >= self._switch:
                 run = jax.device_put(run, self._placement.sharding(is_per_run=True))
                 return fused.advance(index, run, until, generations)
@@ -260,6 +266,8 @@ class SteppedExecutor:
     def polish(
         self, index: int, ledger: Ledger, progress: Polishing | None, evaluations: int
     ) -> Polishing:
+        if self._fuses_polish:
+            return self._fuse("polish").polish(index, ledger, progress, evaluations)
         driver, polish = self._driver, self._job.algorithm.polish
         assert polish is not None
         driver.supervisor.run = index

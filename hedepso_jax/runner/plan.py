@@ -98,5 +98,7 @@ def make_plan(team: Team, call: Call, watch: Watch, supervisor: Supervisor) -> P
         token = team.share(checkpoint.token if checkpoint else None)[0]
         complain = checkpoint.complain if checkpoint else complain_once()
         supervisor.journal = Journal(read_path(path), token, team.process, complain)
-    executor = stepped if chosen.is_stepped else FusedExecutor(job, chosen, placed, workload, watch)
+    executor = (
+        stepped if chosen.is_stepped else FusedExecutor(job, shape, chosen, placed, workload, watch)
+    )
     return Plan(job, placed, executor, checkpoint, saved, is_lockstep)

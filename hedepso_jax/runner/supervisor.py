@@ -59,6 +59,6 @@ class Supervisor:
                 break
             answered[rows] = True
             if journal is not None:
-                journal.note(self.run, label, points[rows], outputs[rows])
+                journal.note(self.run, label, *np.atleast_2d(points[rows], outputs[rows]))
         with np.errstate(over="ignore"):
             return outputs.astype(checks.float_type()), answered

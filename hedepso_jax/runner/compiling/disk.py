@@ -22,6 +22,8 @@ from jax.experimental import serialize_executable
 
 from hedepso_jax.core import files
 
+Code = tuple[bytes, Any, Any]  # a program, with the structures of its inputs and outputs
+
 VARIABLE = "HEDEPSO_CACHE_DIR"
 LARGEST_BYTES = 200_000_000
 
@@ -107,8 +109,8 @@ def is_usable() -> bool:
     return False
 
 
-def load(key: str, device: jax.Device) -> tuple[jax.stages.Compiled, Any] | None:
-    """The program and the note that were stored under `key`, if they are there and whole."""
+def read(key: str) -> tuple[Code, Any] | None:
+    """The code and the note that were stored under `key`, if they are there and whole."""
     with contextlib.suppress(Exception):
         path = _path(key)
         if path is None:
@@ -118,13 +120,18 @@ def load(key: str, device: jax.Device) -> tuple[jax.stages.Compiled, Any] | None
         if _is_private(status) and seal == _seal(path, body):
             with contextlib.suppress(OSError):
                 os.utime(path)  # the least recently used go first
-            (code, inputs, outputs), note = pickle.loads(body)
-            if b"lapack_" in code:
-                _link_lapack(device)
-            program = serialize_executable.deserialize_and_load(
-                code, inputs, outputs, backend=device.platform, execution_devices=[device]
-            )
-            return program, note
+            return pickle.loads(body)
+    return None
+
+
+def load(code: Code, device: jax.Device) -> jax.stages.Compiled | None:
+    """The program of some code that was read, unless this process cannot load it."""
+    with contextlib.suppress(Exception):
+        if b"lapack_" in code[0]:
+            _link_lapack(device)
+        return serialize_executable.deserialize_and_load(
+            *code, backend=device.platform, execution_devices=[device]
+        )
     return None
 
 

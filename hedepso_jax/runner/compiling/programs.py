@@ -79,28 +79,24 @@ class Signature:
 
     def description(self) -> str | None:
         """The same in words for other processes, or None if a user's own class is part of it."""
-        structure = _describe(self.structure)
+        if not trees.is_built_in(self.structure.unflatten(self.leaves)):
+            return None
         shapes = [(leaf.shape, str(leaf.dtype)) for leaf in self.leaves]
-        return structure and f"{structure} {shapes} {self.precision}"
+        return f"{_describe(self.structure)} {shapes} {self.precision}"
 
 
-def _describe(structure: Any) -> str | None:
+def _describe(structure: Any) -> str:
     if structure.node_data() is None:
         return "*"
     kind, fixed = structure.node_data()
     children = [_describe(child) for child in structure.children()]
-    if None in children or kind.__module__.partition(".")[0] not in _KNOWN_CODE:
-        return None
     return f"{kind.__module__}.{kind.__qualname__}({fixed!r}, {children})"
 
 
-_KNOWN_CODE = ("builtins", "hedepso_jax", "optax")  # `disk` covers their versions
-
-
 @functools.cache
-def _threads(process: int) -> ThreadPoolExecutor:
-    """One pool for each process, since threads do not survive a fork."""
-    return ThreadPoolExecutor(4, thread_name_prefix="hedepso-compile")
+def _threads(process: int, work: str) -> ThreadPoolExecutor:
+    """Pools for each process, since threads do not survive a fork."""
+    return ThreadPoolExecutor(4 if work == "compile" else 2, thread_name_prefix=f"hedepso-{work}")
 
 
 class Program(NamedTuple):
@@ -168,7 +164,7 @@ def compile_program(
             disk.store(disk_key, compiled, (outputs[0], sources))
         return compiled
 
-    return Program(_threads(os.getpid()).submit(finish), outputs[0], sources)
+    return Program(_threads(os.getpid(), "compile").submit(finish), outputs[0], sources)
 
 
 _PARTS: Shelf[Program] = Shelf(256)
@@ -185,15 +181,23 @@ def solver_part(
 ) -> Program:
     """The program of a function that holds no objective: from memory, from disk, or new."""
 
+    def make(key: str | None) -> Program:
+        function = functools.partial(part, **static)
+        return compile_program(function, inputs, device, options, disk_key=key)
+
     def find() -> Program:
         key = inputs.description() if device.platform == "cpu" else None
         key = key and f"{part.__module__}.{part.__qualname__} {static} {key} {options} {device.id}"
-        stored = disk.load(key, device) if key else None
+        stored = disk.read(key) if key else None
         if stored is None:
-            function = functools.partial(part, **static)
-            return compile_program(function, inputs, device, options, disk_key=key)
-        ready: Future[jax.stages.Compiled] = Future()
-        ready.set_result(stored[0])
-        return Program(ready, *stored[1])
+            return make(key)
+        code, (outputs, sources) = stored
+        is_wide = checks.float_type() == np.float64
+
+        def load() -> jax.stages.Compiled:
+            with jax.enable_x64(is_wide):  # the caller's mode may hold for its thread alone
+                return disk.load(code, device) or make(None).compiled.result()
+
+        return Program(_threads(os.getpid(), "load").submit(load), outputs, sources)
 
     return _PARTS.get((part, *static.items(), inputs, device, *options.items()), find)
