@@ -9,10 +9,15 @@ demo: $(VENV)/.has-package
 	$(BIN)/hedepso run cec2017/f5 --dim 10 --runs 256
 	$(BIN)/hedepso run cec2017/f15 --dim 10 --runs 256
 
+# XLA's compiler allocates many small blocks. Other C libraries than glibc ignore this.
+MALLOC := glibc.malloc.hugetlb=1:glibc.malloc.tcache_count=4000:glibc.malloc.mxfast=0
+MALLOC := $(MALLOC):glibc.malloc.top_pad=0x4000000:glibc.malloc.mmap_threshold=0x2000000
+
 # Many tests start a process, which would otherwise read the source anew where Python keeps no bytecode.
 test: lint docs
 	$(BIN)/python -m compileall -q hedepso_jax
-	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist loadfile
+	GLIBC_TUNABLES=$(MALLOC) $(BIN)/python -m pytest -q -n auto --maxprocesses 4 \
+		--dist loadfile --no-loadscope-reorder
 
 lint: $(VENV)/.has-test
 	$(BIN)/ruff check .
@@ -34,6 +39,11 @@ $(BIN)/python:
 $(VENV)/.has-package: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install -q -e .
 	touch $@
+
+# The tests' requirements include those of the manual.
+$(VENV)/.has-test: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install -q -e ".[test]" $(PINS)
+	touch $@ $(VENV)/.has-docs
 
 $(VENV)/.has-%: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install -q -e ".[$*]"
