@@ -3,7 +3,6 @@
 import gc
 import os
 import tempfile
-from unittest import mock
 
 import jax
 import pytest
@@ -24,13 +23,13 @@ gc.set_threshold(50_000, 20, 100)
 os.environ["JAX_TRACEBACK_IN_LOCATIONS_LIMIT"] = "0"
 jax.config.update("jax_traceback_in_locations_limit", 0)
 
-# Compiling is most of the tests' time, and these flags cut it to a fifth. XLA reads them as it
-# starts, so the tests that start a process of their own run with its ordinary settings.
+# Compiling is most of the tests' time, and these flags cut it to a fifth. The processes that
+# tests start inherit them, unless a test of XLA's ordinary settings empties the variable.
 _flags = "--xla_backend_optimization_level=0"
 if jax.__version_info__ < (0, 11):
     _flags += " --xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
-with mock.patch.dict(os.environ, XLA_FLAGS=_flags):
-    jax.devices()
+os.environ["XLA_FLAGS"] = _flags
+jax.devices()
 
 settings.register_profile(
     "seeded",
@@ -42,17 +41,35 @@ settings.register_profile(
 )
 settings.load_profile("seeded")
 
+# A worker takes whole files. If a long one came last, the other workers would wait for it.
+_LONGEST_FILES = (
+    "test_project.py",
+    "test_contract.py",
+    "test_plus.py",
+    "test_notebooks.py",
+    "test_minimize.py",
+    "test_drivers.py",
+    "test_long_runs.py",
+    "test_docstrings.py",
+    "test_cec2017.py",
+    "test_processes.py",
+)
+
+
+@pytest.hookimpl(trylast=True)
+def pytest_collection_modifyitems(items):
+    items.sort(key=lambda item: item.path.name not in _LONGEST_FILES)
+
+
+def pytest_collection_finish():
+    gc.freeze()  # the modules stay, so no collection needs to walk through them
+
 
 @pytest.fixture(params=["float64", "float32"])
 def precision(request):
     jax.config.update("jax_enable_x64", request.param == "float64")
     yield request.param
     jax.config.update("jax_enable_x64", True)
-
-
-@pytest.fixture
-def quick_flags():
-    return _flags
 
 
 @pytest.fixture

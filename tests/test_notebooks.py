@@ -15,9 +15,8 @@ def tagged(notebook, tag):
 
 
 @pytest.fixture
-def execute(tmp_path, monkeypatch, quick_flags):
+def execute(tmp_path, monkeypatch):
     """Run a notebook with other parameters and a last cell of checks, and return its outputs."""
-    monkeypatch.setenv("XLA_FLAGS", quick_flags)
     monkeypatch.setenv("IPYTHONDIR", str(tmp_path / "ipython"))
 
     def execute(name, checks, **parameters):

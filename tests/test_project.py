@@ -22,8 +22,8 @@ def examples(page):
 
 
 @pytest.fixture
-def python(tmp_path, quick_flags):
-    environment = os.environ | {"XLA_FLAGS": quick_flags, "XDG_CACHE_HOME": str(tmp_path)}
+def python(tmp_path):
+    environment = os.environ | {"XDG_CACHE_HOME": str(tmp_path)}
     return lambda *words: subprocess.run(
         [sys.executable, *words], cwd=tmp_path, env=environment, check=True
     )

@@ -41,7 +41,8 @@ def test_the_command_as_a_user_runs_it(tmp_path):
         "8",
         "--json",
     ]
-    output = subprocess.check_output(command, env=environment | {"XDG_CACHE_HOME": str(tmp_path)})
+    environment |= {"XDG_CACHE_HOME": str(tmp_path), "XLA_FLAGS": ""}
+    output = subprocess.check_output(command, env=environment)
     found = json.loads(output)
     errors = np.array(found["fun"]) - 500
     assert (found["precision"], len(errors), found["max_evals"]) == ("float64", 8, 100_000)

@@ -1,6 +1,7 @@
 """The solver's programs on disk. No state of the cache changes a result."""
 
 import os
+import shutil
 import subprocess
 import sys
 
@@ -29,12 +30,30 @@ def solve(algorithm="de"):
     return result, len(compiled)
 
 
+@pytest.fixture(scope="module")
+def original(tmp_path_factory):
+    """A cache that one call filled, and what that call returned. The objective is compiled."""
+    cache = tmp_path_factory.mktemp("cache")
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("HEDEPSO_CACHE_DIR", "off")
+        solve()
+        patch.setenv("HEDEPSO_CACHE_DIR", str(cache))
+        return cache, solve()
+
+
 @pytest.fixture
-def folder(tmp_path, monkeypatch):
-    monkeypatch.setenv("HEDEPSO_CACHE_DIR", "off")
-    solve()
+def folder(original, tmp_path, monkeypatch):
     monkeypatch.setenv("HEDEPSO_CACHE_DIR", str(tmp_path / "cache"))
     return tmp_path / "cache" / "solver"
+
+
+@pytest.fixture
+def filled(original, folder):
+    """Fill the folder as a first call does, and return what that call returned."""
+    cache, returned = original
+    shutil.copytree(cache, folder.parent)
+    assert solve()[1] == 0
+    return returned
 
 
 def test_the_solver_is_kept_without_the_objective_or_its_data(folder):
@@ -65,8 +84,8 @@ def swap(paths):
     ],
     ids=["empty", "cut short", "changed", "swapped", "writable by others"],
 )
-def test_a_spoilt_file_is_not_loaded_and_is_replaced(folder, spoil):
-    first, cold = solve()
+def test_a_spoilt_file_is_not_loaded_and_is_replaced(folder, filled, spoil):
+    first, cold = filled
     spoil(sorted(folder.iterdir()))
     second, again = solve()
     assert_same_bits(first, second)
@@ -74,8 +93,8 @@ def test_a_spoilt_file_is_not_loaded_and_is_replaced(folder, spoil):
 
 
 @pytest.mark.parametrize("fault", ["off", "a file", "shared", "another's", "another machine"])
-def test_a_cache_that_cannot_be_used_costs_only_time(folder, fault, monkeypatch):
-    first, cold = solve()
+def test_a_cache_that_cannot_be_used_costs_only_time(folder, filled, fault, monkeypatch):
+    first, cold = filled
     if fault in ("off", "a file"):
         monkeypatch.setenv("HEDEPSO_CACHE_DIR", "off" if fault == "off" else __file__)
     elif fault == "shared":
@@ -103,8 +122,7 @@ def test_a_users_own_algorithm_stays_off_the_disk(folder):
     assert solve(Mine())[1] and not list(folder.glob("*"))
 
 
-def test_the_oldest_files_make_room_and_other_files_stay(folder, monkeypatch):
-    solve()
+def test_the_oldest_files_make_room_and_other_files_stay(folder, filled, monkeypatch):
     old = sorted(folder.iterdir())
     for path in old:
         os.utime(path, (0, 0))
@@ -127,7 +145,7 @@ print(found.x.tobytes().hex(), sum("backend_compile" in event for event in compi
 
 def test_processes_share_a_cache_and_get_the_same_bits(tmp_path):
     def start():
-        environment = os.environ | {"HEDEPSO_CACHE_DIR": str(tmp_path)}
+        environment = os.environ | {"HEDEPSO_CACHE_DIR": str(tmp_path), "XLA_FLAGS": ""}
         pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
         return subprocess.Popen([sys.executable, "-c", SCRIPT], env=environment, **pipes)
 

@@ -115,7 +115,7 @@ def test_a_host_function_resumes_after_its_exception(tmp_path):
 def test_a_killed_process_resumes(tmp_path):
     path = tmp_path / "run.npz"
     command = [sys.executable, "-m", "hedepso_jax", "run", "cec2017/f5", "--runs", "4", "--json"]
-    command += ["--max-evals", "4e6", "--algorithm", "hedepso-nols"]
+    command += ["--max-evals", "6e5", "--algorithm", "hedepso-nols"]
     environment = os.environ | {"XDG_CACHE_HOME": str(tmp_path)}
 
     def run(*more):

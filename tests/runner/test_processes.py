@@ -14,7 +14,6 @@ import numpy as np
 import pytest
 
 import hedepso_jax as hp
-from tests.conftest import _flags
 from tests.counting import assert_same_bits
 from tests.runner import process_worker
 from tests.runner.process_worker import HOST, LONG, simulate, solve
@@ -25,7 +24,7 @@ def launch(life, folder, device_counts):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         port = probe.getsockname()[1]
-    settings = {"XLA_FLAGS": _flags, "JAX_ENABLE_X64": "1", "JAX_PLATFORMS": "cpu"}
+    settings = {"JAX_ENABLE_X64": "1", "JAX_PLATFORMS": "cpu"}
     with contextlib.ExitStack() as stack:
         processes = []
         for index, count in enumerate(device_counts):

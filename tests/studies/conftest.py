@@ -24,6 +24,6 @@ def workshop(tmp_path, monkeypatch):
 
 
 @pytest.fixture
-def environment(tmp_path, quick_flags):
-    settings = {"XLA_FLAGS": quick_flags, "JAX_NUM_CPU_DEVICES": "1", "JAX_PLATFORMS": "cpu"}
+def environment(tmp_path):
+    settings = {"JAX_NUM_CPU_DEVICES": "1", "JAX_PLATFORMS": "cpu"}
     return os.environ | settings | {"XDG_CACHE_HOME": str(tmp_path), "JAX_ENABLE_X64": "1"}
