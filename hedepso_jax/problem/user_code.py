@@ -2,6 +2,7 @@
 
 import ast
 import dis
+import functools
 import inspect
 import linecache
 import sysconfig
@@ -18,6 +19,7 @@ _LIBRARY_FOLDERS = {"site-packages", "dist-packages"}
 _CHANGES_IN_PLACE = {"append", "extend", "add", "update", "write"}
 
 
+@functools.cache
 def is_own_file(file: str) -> bool:
     """Whether a source file is the user's, and not a library's."""
     is_installed = file.startswith(_LIBRARIES) or _LIBRARY_FOLDERS & set(Path(file).parts)
@@ -53,7 +55,7 @@ def source(function: FunctionType) -> object:
     if tree is None or code.co_name == "<lambda>":  # whose line holds other things too
         return [
             (step.opname, None if isinstance(step.argval, CodeType) else step.argval)
-            for step in _instructions(code)
+            for step in instructions(code)
         ]
     for node in ast.walk(tree):
         if isinstance(node, ast.FunctionDef) and ast.get_docstring(node) is not None:
@@ -61,11 +63,12 @@ def source(function: FunctionType) -> object:
     return ast.unparse(tree)
 
 
-def _instructions(code: CodeType) -> Iterator[dis.Instruction]:
+def instructions(code: CodeType) -> Iterator[dis.Instruction]:
+    """Those of a function and of the functions inside it."""
     for step in dis.get_instructions(code):
         yield step
         if isinstance(step.argval, CodeType):
-            yield from _instructions(step.argval)
+            yield from instructions(step.argval)
 
 
 def _changed_in_place(steps: list[dis.Instruction]) -> set[str]:
@@ -86,7 +89,7 @@ def _changed_in_place(steps: list[dis.Instruction]) -> set[str]:
 
 def references(function: FunctionType) -> list[object]:
     """What a function reads from outside, apart from the counters and logs that it writes."""
-    steps = list(_instructions(function.__code__))
+    steps = list(instructions(function.__code__))
     names = {step.argval for step in steps if isinstance(step.argval, str)}
     written = {step.argval for step in steps if step.opname in ("STORE_GLOBAL", "STORE_DEREF")}
     changed = _changed_in_place(steps)

@@ -97,7 +97,8 @@ def make_plan(team: Team, call: Call, watch: Watch, supervisor: Supervisor) -> P
     if path is not None and job.problem.uses_host:
         token = team.share(checkpoint.token if checkpoint else None)[0]
         complain = checkpoint.complain if checkpoint else complain_once()
-        supervisor.journal = Journal(read_path(path), token, team.process, complain)
+        on_first = checkpoint.note_first_answer if checkpoint else None
+        supervisor.journal = Journal(read_path(path), token, team.process, complain, on_first)
     executor = (
         stepped if chosen.is_stepped else FusedExecutor(job, shape, chosen, placed, workload, watch)
     )

@@ -1,12 +1,15 @@
 """Checkpoints: one .npz file with a JSON header and each array of the runs, and no pickle."""
 
+import contextlib
 import json
 import math
 import os
+import sys
 import tempfile
 import time
 import uuid
 from collections.abc import Callable
+from operator import itemgetter
 from pathlib import Path
 from typing import Any, NoReturn, TypeVar
 
@@ -14,7 +17,10 @@ import jax
 import numpy as np
 
 from hedepso_jax.core import files, notices
+from hedepso_jax.problem import constraints
+from hedepso_jax.problem.inventory.record import Differences, listed
 from hedepso_jax.runner.checkpoint import fingerprint, journal, migration
+from hedepso_jax.runner.checkpoint.contents import Contents
 from hedepso_jax.runner.job import Job
 from hedepso_jax.runner.loop import Run
 
@@ -23,6 +29,7 @@ VERSION = 2  # which added `token`, and files from before any run has begun
 
 _LEAST_INTERVAL = 1.0  # seconds
 _WORK_PER_SAVE = 20  # so that saving takes at most a twentieth of the time
+_RUNS_CHECKED = 4  # at whose best points functions are recognised after an upgrade
 
 Saved = tuple[Run, np.ndarray]  # every run, and whether each is complete
 Leaf = TypeVar("Leaf", np.ndarray, jax.ShapeDtypeStruct)
@@ -72,6 +79,7 @@ class Checkpoint:
         self._job, self._count, self._next_save = job, runs or 1, -math.inf
         self._request = fingerprint.of_request(job, runs, host_args)
         self._code = fingerprint.of_code(job.problem)
+        self._contents, self._has_begun = Contents(job, host_args), False
         self._header = {
             "format": FORMAT,
             "version": VERSION,
@@ -87,6 +95,7 @@ class Checkpoint:
     def save(self, saved: Saved) -> bool:
         """Replace the file in one step, so that a kill leaves a whole one. False if that failed."""
         started, is_written = time.monotonic(), True
+        self._contents.look_again()
         try:
             self._write(_named(*saved))
         except OSError as error:
@@ -96,9 +105,17 @@ class Checkpoint:
         self._next_save = now + max(_LEAST_INTERVAL, _WORK_PER_SAVE * (now - started))
         return is_written
 
+    def note_first_answer(self) -> None:
+        """Record what a host function changes as it runs, since it may fail before any save."""
+        if not self._has_begun and self._contents.look_again():
+            with contextlib.suppress(OSError):  # the journal, which is written next, complains
+                self._write({})
+
     def _write(self, arrays: dict[str, Any]) -> None:
-        header = json.dumps(self._header | {"token": self.token, "has_begun": bool(arrays)})
+        news = {"contents": self._contents.as_json(), "token": self.token}
+        header = json.dumps(self._header | news | {"has_begun": bool(arrays)})
         files.write_atomically(self.path, lambda file: np.savez(file, header=header, **arrays))
+        self._has_begun = bool(arrays)
 
     def _create(self) -> None:
         try:
@@ -132,21 +149,30 @@ class Checkpoint:
         if not header.get("has_begun", True) and not journal.paths_beside(self.path):
             self._create()  # it holds no work, so any call may have it
             return None
-        self._compare(fingerprint.completed(request, self._job), self._request)
-        is_same_software = header.get("written_by") == self._header["written_by"]
-        if is_same_software:
-            self._compare(code, self._code)
+        contents, written_by = header.get("contents", {}), str(header.get("written_by"))
+        doubts = self._compare_call(request, code, contents, written_by)
+        self._has_begun = header.get("has_begun", True)
+        saved = self._saved(arrays, like) if self._has_begun else None
+        if written_by != self._header["written_by"] and code != self._code:
+            if saved is not None:
+                doubts += self._compare_values(saved[0])
+            doubts += self._doubts(self._contents.differences(contents, "traced"))
+        if doubts:
+            notices.warn(
+                f"The checkpoint {self.path} may belong to another call: it differs in "
+                f"{listed(doubts)}. The search goes on from it. If that changes what your "
+                "functions return, give another path, or delete it to start again."
+            )
         self.token = header.get("token", self.token)
-        if not header.get("has_begun", True):
-            return None
+        self._contents.go_on_from(contents)
+        if saved is not None and "token" not in header and self._job.problem.uses_host:
+            self.save(saved)  # from now on it can have a journal
+        return saved
+
+    def _saved(self, arrays: migration.Entries, like: Run) -> Saved:
         wanted = _named(like, jax.ShapeDtypeStruct((), bool))
         *leaves, is_complete = (self._entry(arrays, name, leaf) for name, leaf in wanted.items())
-        run = jax.tree.unflatten(jax.tree.structure(like), leaves)
-        if not is_same_software:
-            self._compare_values(run)
-        if "token" not in header and self._job.problem.uses_host:
-            self.save((run, is_complete))  # from now on it can have a journal
-        return run, is_complete
+        return jax.tree.unflatten(jax.tree.structure(like), leaves), is_complete
 
     def _entry(
         self, arrays: migration.Entries, name: str, leaf: jax.ShapeDtypeStruct
@@ -158,20 +184,53 @@ class Checkpoint:
             self._refuse(f"does not hold the {name} that this algorithm keeps")
         return found
 
-    def _compare(self, stored: dict[str, str], present: dict[str, str]) -> None:
-        if difference := fingerprint.difference(stored, present):
-            self._refuse(f"belongs to another call: it differs in its {difference}")
+    def _compare_call(
+        self, request: dict[str, str], code: dict[str, str], contents: dict[str, Any], software: str
+    ) -> list[str]:
+        """Refuse what is clearly another call, and return the differences that may be innocent."""
+        of_data = self._contents.differences(contents, "host")
+        present = self._code
+        if software != self._header["written_by"]:
+            is_same_python = software.endswith(str(sys.implementation.cache_tag))
+            code, present = (fingerprint.of_host_code(c, is_same_python) for c in (code, present))
+            # What a traced function's digest looks like is up to the release that wrote it.
+            code = {name: code.get(name, text) if text else "" for name, text in present.items()}
+        request = fingerprint.completed(request, self._job)
+        for pair in ((request, self._request), (code, present)):
+            sides = (fingerprint.superseded(side, contents, self._job) for side in pair)
+            if difference := fingerprint.difference(*sides):
+                # The inventory can say where in the args.
+                places = [name for name in of_data.clear if name.startswith(difference)]
+                self._doubts(Differences(places or [difference], []))
+        return self._doubts(of_data) + self._doubts(
+            self._contents.differences(contents, "settings")
+        )
 
-    def _compare_values(self, run: Run) -> None:
-        """Other releases trace other programs, so recognise the objective by its best value."""
-        problem, ledger = self._job.problem, run.state.ledger
-        if problem.is_host:
-            return
-        saved = ledger.best_score.value[0]
-        value = problem.value(jax.numpy.asarray(ledger.best[0]))
-        tolerance = math.sqrt(np.finfo(saved.dtype).eps)
-        if not np.isclose(value, saved, rtol=tolerance, atol=tolerance, equal_nan=True):
-            self._refuse(f"belongs to another call: its objective gave {saved}, this one {value}")
+    def _doubts(self, differences: Differences) -> list[str]:
+        if differences.clear:
+            self._refuse(f"belongs to another call: it differs in its {listed(differences.clear)}")
+        return differences.doubtful
+
+    def _compare_values(self, run: Run) -> list[str]:
+        """Other releases trace other programs, so recognise the functions by their best scores.
+
+        A violation is only a doubt: it is a small difference of numbers that may be large.
+        """
+        problem, ledger, doubts = self._job.problem, run.state.ledger, []
+        tolerance = math.sqrt(np.finfo(ledger.best.dtype).eps)
+        are_traced = problem.conditions and not any(each.is_host for each in problem.conditions)
+        for index, best in enumerate(ledger.best[:_RUNS_CHECKED]):
+            point = jax.numpy.asarray(best)
+            saved = jax.tree.map(itemgetter(index), ledger.best_score)
+            value = saved.value if problem.is_host else problem.value(point)
+            if not np.isclose(value, saved.value, tolerance, tolerance, equal_nan=True):
+                fault = f"its objective gave {saved.value}, this one {value}"
+                self._refuse(f"belongs to another call: {fault}")
+            if are_traced and saved.violation is not None and np.isfinite(saved.violation):
+                violation = constraints.violation(*problem.constraint_values(point))
+                if not np.isclose(violation, saved.violation, tolerance, tolerance):
+                    doubts.append(f"the violation ({saved.violation} there, {violation} here)")
+        return doubts[:1]
 
     def _refuse(self, fault: str) -> NoReturn:
         raise ValueError(

@@ -41,10 +41,18 @@ def paths_beside(checkpoint: Path) -> list[Path]:
 
 
 class Journal:
-    """One process's answers. `token` is that of the checkpoint; `complain` hears of a full disk."""
+    """One process's answers. `token` is that of the checkpoint; `complain` hears of a full disk.
+
+    `on_first_answer` is called for each function, before its first answer is written down.
+    """
 
     def __init__(
-        self, checkpoint: Path, token: str, process: int, complain: Callable[[Path, OSError], None]
+        self,
+        checkpoint: Path,
+        token: str,
+        process: int,
+        complain: Callable[[Path, OSError], None],
+        on_first_answer: Callable[[], None] | None = None,
     ) -> None:
         self.path = checkpoint.with_name(f"{checkpoint.name}.journal{process or ''}")
         self._header = json.dumps({"format": FORMAT, "version": VERSION, "token": token}).encode()
@@ -53,6 +61,7 @@ class Journal:
         self._since_mark: list[bytes] = []
         self._file: BinaryIO | None = None
         self._unwritten = b""
+        self._on_first_answer, self._answered = on_first_answer, set[int]()
         # Runs may go to other processes than last time, so each reads all that it can see.
         self._is_begun = self.path in [
             path for path in paths_beside(checkpoint) if self._read(path)
@@ -83,6 +92,9 @@ class Journal:
 
     def note(self, run: int, label: int, points: np.ndarray, outputs: np.ndarray) -> None:
         """Write down some answers. If that fails, they are tried again with the next ones."""
+        if self._on_first_answer is not None and label not in self._answered:
+            self._answered.add(label)
+            self._on_first_answer()
         for point, row in zip(points, outputs.tolist(), strict=True):
             self._since_mark.append(_line([_key(run, label, point), row]))
             self._unwritten += self._since_mark[-1]

@@ -17,6 +17,8 @@ from hedepso_jax.core.compare import Score
 from hedepso_jax.problem import digests
 from hedepso_jax.problem.evaluation import Evaluator
 from hedepso_jax.problem.host import HostFunction
+from hedepso_jax.problem.inventory.record import Inventory, functions_of, variables_of
+from hedepso_jax.problem.inventory.walk import Roots
 from hedepso_jax.problem.problem import Problem
 from hedepso_jax.problem.requests import Request
 from hedepso_jax.studies.defining import loading, spelling
@@ -44,6 +46,16 @@ class Case:
             "problem_data": _data(self.problem),
             "problem_values": _probe(self.problem),
         }
+
+    @functools.cached_property
+    def contents(self) -> dict[str, Any] | None:
+        """The inventory of its data, which sees what the digests of `identity` pass over."""
+        if self.is_built_in:
+            return None
+        problem = self.problem
+        given = {"variables": ", ".join(variables_of(problem.box.layout))}
+        roots = Roots(functions_of(problem), problem.host_args or problem.args, given)
+        return Inventory.take(roots).as_json()
 
 
 def _code(problem: Problem) -> str:

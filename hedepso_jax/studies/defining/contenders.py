@@ -9,6 +9,8 @@ from typing import Any
 
 from hedepso_jax.algorithms import registry
 from hedepso_jax.problem import digests, user_code
+from hedepso_jax.problem.inventory.record import Inventory, rich_settings
+from hedepso_jax.problem.inventory.walk import Roots
 from hedepso_jax.search.algorithm import Algorithm
 from hedepso_jax.studies.defining import loading, settings, spelling
 
@@ -34,6 +36,12 @@ class Contender:
             "class_code": digests.of(own) if own else "",
             "settings": settings.describe(self.algorithm),
         }
+
+    @functools.cached_property
+    def contents(self) -> dict[str, Any] | None:
+        """The inventory of the settings that are arrays, functions or other objects."""
+        given = dict(rich_settings(self.algorithm))
+        return Inventory.take(Roots({}, given=given)).as_json() if given else None
 
 
 def _labelled(name: str, values: dict[str, Any]) -> str:

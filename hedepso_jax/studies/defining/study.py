@@ -24,6 +24,13 @@ Item = TypeVar("Item")
 Entries: TypeAlias = str | Item | Mapping[str, Any] | Sequence[str | Item | Mapping[str, Any]]
 
 
+class Contents(dict[str, Any]):
+    """A cell's inventories. Processes need not agree on them: each may have its own folders."""
+
+    def __digest_parts__(self) -> tuple[()]:
+        return ()
+
+
 @dataclasses.dataclass(frozen=True)
 class Cell:
     """One algorithm on one problem at one dimension."""
@@ -54,6 +61,11 @@ class Cell:
     def __str__(self) -> str:
         return "{} on {} at {}D".format(*self.key)
 
+    def forget_contents(self) -> None:
+        """Read the user's data anew when it is next asked for, since it may have changed."""
+        for part in (self.contender, self.case):
+            vars(part).pop("contents", None)
+
     def record(self) -> dict[str, Any]:
         """All that is stored about the cell, apart from its runs."""
         return {
@@ -64,6 +76,7 @@ class Cell:
             **self.contender.identity,
             **self.case.identity,
             **self.protocol,
+            "contents": Contents(algorithm=self.contender.contents, problem=self.case.contents),
             "precision": self.study.precision,
             "failure": "",
         }

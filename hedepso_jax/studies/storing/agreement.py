@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 
 from hedepso_jax.algorithms import registry
-from hedepso_jax.core import trees
+from hedepso_jax.core import notices, trees
 from hedepso_jax.core.settings import UNSET, defaulted
+from hedepso_jax.problem.inventory.record import Differences, Inventory, listed
 from hedepso_jax.search.algorithm import Algorithm
 from hedepso_jax.studies.defining import settings
 from hedepso_jax.studies.defining.contenders import Contender
@@ -34,6 +35,24 @@ def _difference(stored: Record, wanted: Record, names: Iterable[str]) -> str | N
         if was != now:
             return _UNREADABLE.get(name, f"{name} = {settings.show(was)}, not {settings.show(now)}")
     return None
+
+
+def _of_contents(stored: Record, wanted: Record, part: str) -> Differences:
+    """Of the "algorithm" or the "problem". A record may be older than its inventories."""
+    was, now = (Inventory.read(each.get("contents", {}).get(part)) for each in (stored, wanted))
+    return was.differences(now) if was and now else Differences([], [])
+
+
+def _other(names: list[str]) -> str | None:
+    return f"other data in {listed(names)}" if names else None
+
+
+def _warn(doubts: list[str]) -> None:
+    for doubt in doubts[:1]:
+        notices.warn(
+            f"{doubt} Those runs are used all the same. If that changes the results, "
+            "use another label or another folder."
+        )
 
 
 def _completed(record: Record, other: Record, algorithm: Algorithm) -> Record:
@@ -76,6 +95,7 @@ def check_merge(first: list[Record], second: list[Record], source: object) -> No
     algorithms = {record["algorithm"]: record for record in first}
     cases = {(record["problem"], record["dim"]): record for record in first}
     cells = {(record["algorithm"], record["problem"], record["dim"]): record for record in first}
+    doubts = []
     for stored in second:
         key = stored["algorithm"], stored["problem"], stored["dim"]
         case = cases.get(key[1:], stored)
@@ -86,12 +106,22 @@ def check_merge(first: list[Record], second: list[Record], source: object) -> No
             or (is_alike and _of_case(stored, case | {"max_evals": stored["max_evals"]}))
         ):
             raise ValueError(f"{_holds(source, key, found)} Such results cannot share a label.")
+        # Folders from several machines may well have found the same data under other paths.
+        others = {"algorithm": algorithms.get(key[0], stored), "problem": case} if is_alike else {}
+        for part, other in others.items():
+            clear, doubtful = _of_contents(stored, other, part)
+            if found := _other(clear + doubtful):
+                doubts.append(_holds(source, key, found))
+    _warn(doubts)
 
 
 def check_selection(stored: Record, cell: Cell, source: object) -> None:
     """Refuse to pass stored runs off as those of a study that asks for others."""
-    if found := _of_algorithm(stored, cell.contender) or _difference(
-        stored, cell.protocol, cell.protocol
+    wanted = {"contents": {"algorithm": cell.contender.contents}}
+    if found := (
+        _of_algorithm(stored, cell.contender)
+        or _other(_of_contents(stored, wanted, "algorithm").clear)
+        or _difference(stored, cell.protocol, cell.protocol)
     ):
         raise ValueError(f"{_holds(source, cell.key, found)} Change that back in the study.")
 
@@ -102,19 +132,33 @@ def _holds(folder: object, key: tuple[str, str, int], difference: object) -> str
 
 def check(store: Store, shelves: Iterable[Shelf], cells: list[Cell]) -> None:
     """Refuse to put `cells` beside runs that have their labels but were made otherwise."""
+    # Each cell is checked again when its turn comes, by when the functions may have run.
+    is_start = bool(cells) and cells is cells[0].study.cells
+    for cell in cells if is_start else ():
+        cell.forget_contents()
     records = {cell.key: cell.record() for cell in cells}
+    algorithms = {key[0]: record for key, record in records.items()}
+    doubts = []
     contenders = {cell.key[0]: cell.contender for cell in cells}
     cases = {key[1:]: record for key, record in records.items()}
     for shelf in filter(Shelf.chunks, shelves):
         stored = shelf.record()
         key = label, problem, dim = stored["algorithm"], stored["problem"], stored["dim"]
         case = cases.get((problem, dim))
-        if label in contenders and (found := _of_algorithm(stored, contenders[label])):
+        of_algorithm = _of_contents(stored, algorithms.get(label, {}), "algorithm")
+        of_case = _of_contents(stored, case or {}, "problem")
+        if found := _other(of_algorithm.doubtful + of_case.doubtful):
+            doubts.append(_holds(store.path, key, found))
+        if label in contenders and (
+            found := _of_algorithm(stored, contenders[label]) or _other(of_algorithm.clear)
+        ):
             remedy = f"give the algorithm another label, or delete {shelf.path.parent}"
-        elif case and (found := _of_case(stored, case)):
+        elif case and (found := _of_case(stored, case) or _other(of_case.clear)):
             remedy = f"use another folder, or delete {store.path / 'cells' / '*' / shelf.path.name}"
         elif key in records and (found := _difference(stored, records[key], _OF_CELL)):
             remedy = "or use another folder"
         else:
             continue
         raise ValueError(f"{_holds(store.path, key, found)} Change that back, {remedy}.")
+    if is_start:
+        _warn(doubts)
