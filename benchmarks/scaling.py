@@ -16,7 +16,7 @@ from measuring import in_new_process, peak_gigabytes, table, timed
 
 import hedepso_jax as hp
 from hedepso_jax.runner.choice import FUSED
-from hedepso_jax.runner.compiling import traces
+from hedepso_jax.runner.intake.admit import admit
 from hedepso_jax.runner.job import make_job
 from hedepso_jax.runner.plan import Call
 from hedepso_jax.runner.runner import Runner
@@ -44,7 +44,7 @@ def measure(call):
     devices = tuple(jax.local_devices()[: call["devices"]])
     job = make_job(problem, algorithm, 0, call["budget"], None, None, 0)
     runner = Runner(
-        Call(job, traces.freeze(job), call["runs"], choice=FUSED), devices, Watch(False, None, None)
+        Call(*admit(job), call["runs"], choice=FUSED), devices, Watch(False, None, None)
     )
     runner.wait_for_compilation()
     options = {"runs": call["runs"], "max_evals": call["budget"], "devices": devices}

@@ -13,9 +13,11 @@ import jax
 
 from hedepso_jax.algorithms import registry
 from hedepso_jax.cli import studies, summary
+from hedepso_jax.core import flags
 from hedepso_jax.core.result import Status
-from hedepso_jax.runner.compiling import disk, traces
+from hedepso_jax.runner.compiling import disk
 from hedepso_jax.runner.devices.placement import read_devices, use_all_cores
+from hedepso_jax.runner.intake.admit import admit
 from hedepso_jax.runner.job import make_job, read_runs
 from hedepso_jax.runner.plan import Call
 from hedepso_jax.runner.runner import Runner
@@ -90,6 +92,7 @@ def configure_jax(float32: bool = False) -> None:
                 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
 
 
+@flags.turned_off()
 def _run(options: argparse.Namespace) -> int:
     configure_jax(options.float32)
     # What the user's own code prints must not spoil the JSON.
@@ -101,7 +104,7 @@ def _run(options: argparse.Namespace) -> int:
         started = time.perf_counter()
         runs, devices = read_runs(options.runs), read_devices(None)
         runner = Runner(
-            Call(job, traces.freeze(job), runs, options.checkpoint, problem.host_args),
+            Call(*admit(job), runs, options.checkpoint, problem.host_args),
             devices,
             watch,
         )

@@ -28,7 +28,23 @@ _FROM_SCIPY = {
     "strategy": "algorithm",
     "rng": "seed",
     "disp": "progress",
+    "maximize": "an objective that returns minus the value, and negate result.fun",
+    "workers": "hp.use_all_cores() with runs or spread='population'; for a host function, "
+    "hp.host(fun, vectorized=True) with a pool of your own inside it",
+    "vectorized": "hp.host(fun, vectorized=True). A JAX objective is vectorised for you",
+    "updating": "nothing: a whole population is updated at once",
+    "init": "x0, which may hold several points",
+    "method": "algorithm",
+    "jac": "nothing: gradients come from autodiff, or else from finite differences",
+    "maxfun": "max_evals",
+    "maxfev": "max_evals",
 }
+
+MASKED = (
+    "JAX knows no masks, so the values under the mask of a masked array would be used as data. "
+    "Leave those points out, as in keep = ~np.ma.getmaskarray(y) and then t[keep], y.data[keep]; "
+    "or pass y.filled(0) and use keep as weights."
+)
 
 
 def is_traced(tree: PyTree) -> bool:
@@ -43,7 +59,18 @@ def float_type() -> np.dtype:
 
 def as_array(value: object, dtype: DTypeLike) -> Array:
     """Convert on the host where possible, since each eager JAX operation compiles."""
-    return (jax.numpy if is_traced(value) else np).asarray(value, dtype)
+    if is_traced(value):
+        return jax.numpy.asarray(value, dtype)
+    return np.asarray(unmasked(value), dtype)
+
+
+def unmasked(value: Any) -> np.ndarray:
+    """`np.asarray`, with NaN for each masked entry, where that would give what the mask hides."""
+    if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
+        return np.where(value.mask, np.nan, value.data)
+    if isinstance(value, list | tuple) and any(map(np.ma.is_masked, jax.tree.leaves(value))):
+        return np.array([unmasked(item) for item in value])
+    return np.asarray(value)
 
 
 def unknown(name: object, options: Iterable[str], what: str) -> str:
@@ -70,7 +97,7 @@ def whole(value: object, name: str, least: int = 1, most: float = math.inf) -> i
     if is_traced(value):
         raise TypeError(f"{name} must be a plain number, not a traced one; make it static.")
     number: Any = value
-    if getattr(number, "shape", None) == ():
+    if getattr(number, "shape", None) == () and not np.ma.is_masked(number):
         number = number.item()
     is_real = isinstance(number, numbers.Real) and not isinstance(number, bool)
     if not is_real or not -math.inf < number < math.inf or number != int(number):
@@ -86,7 +113,7 @@ def within(value: Any, name: str, least: float = -math.inf, most: float = math.i
     """Return a real number in [least, most] as a float. A traced one passes unchecked."""
     if is_traced(value):
         return value
-    if np.ndim(value) != 0 or np.asarray(value).dtype.kind not in "iuf":
+    if np.ndim(value) != 0 or np.ma.is_masked(value) or np.asarray(value).dtype.kind not in "iuf":
         raise ValueError(f"{name} must be one real number, but is {value!r}.")
     if not least <= value <= most:
         raise ValueError(f"{name} must lie in [{least:g}, {most:g}], but is {value}.")

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from hedepso_jax.core import checks, compare, trees
+from hedepso_jax.core import checks, compare, flags, trees
 from hedepso_jax.core.types import PyTree
 
 
@@ -35,7 +35,10 @@ class Status(enum.IntEnum):
 _MESSAGES = {
     Status.FINISHED: "The search finished within its budget.",
     Status.TARGET_REACHED: "The target was reached.",
-    Status.NOT_FINITE: "The best value is not finite. Check the objective and its bounds.",
+    Status.NOT_FINITE: (
+        "The best value is not finite. Check the objective and its bounds. "
+        "NaN in the data is a likely cause."
+    ),
     Status.INFEASIBLE: "No feasible point was found; x is the least violating one.",
     Status.STOPPED_BY_CALLBACK: "The callback stopped the search.",
     Status.TIME_LIMIT: "The time limit (max_seconds) stopped the search.",
@@ -112,6 +115,7 @@ class Result:
         messages = np.array([_MESSAGES[status] for status in Status], object)
         return messages[np.asarray(self.status)]
 
+    @flags.turned_off()
     def best(self) -> "Result":
         """The best result along the last axis of `fun`: that of `runs`, if they were asked for."""
         if self.fun.ndim == 0:

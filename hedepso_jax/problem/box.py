@@ -11,10 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
-from hedepso_jax.core import checks, limits, trees
+from hedepso_jax.core import checks, limits, notices, resolution, trees
 from hedepso_jax.core.types import Array, PyTree
+from hedepso_jax.problem import key_order
 
 _FINITE_REMEDY = "A global search needs a finite low and high for every variable."
+_FIXED = 1e-10  # of its size: the width of a variable that is not meant to move
+_FEWEST_FLOATS = 1000
 
 
 def _is_array_like(node: PyTree) -> bool:
@@ -80,6 +83,10 @@ class Layout:
             raise ValueError(f"The leaves of {what} hold different numbers of points.")
         return (jnp if checks.is_traced(rows) else np).concatenate(rows, axis=-1)
 
+    def flat(self) -> "Layout":
+        """That of one vector of the same length."""
+        return Layout(jax.tree.structure(0), ((sum(map(math.prod, self.shapes)),),))
+
     def variable(self, index: int) -> str:
         """Name an entry of the flat vector as the user would write it: x[2], x['w'][0, 1]."""
         paths = jax.tree.leaves_with_path(self.structure.unflatten(range(len(self.shapes))))
@@ -95,7 +102,8 @@ class Box:
     """Finite lower and upper bounds, given as arrays or as matching pytrees of arrays.
 
     The objective receives points of that structure. A single number on one side bounds every
-    variable. The attributes `lower` and `upper` are flat vectors of length `dim`.
+    variable. The attributes `lower` and `upper` are flat vectors of length `dim`. There,
+    and in the points that the objective gets, a dict's keys are in alphabetical order.
 
     Example:
         >>> import hedepso_jax as hp
@@ -131,6 +139,7 @@ class Box:
             raise ValueError("The bounds are empty. Give a low and a high for each variable.")
         checks.whole(sum(map(math.prod, shapes)), "The number of variables", 1, limits.MAX_DIM)
         self.layout = Layout(structure, shapes)
+        self._key_orders = key_order.unsorted_in((upper, lower))
         self.lower, self.upper = (
             _join([leaf + np.zeros(shape) for leaf, shape in zip(side, shapes, strict=True)])
             for side in (lows, highs)
@@ -145,11 +154,47 @@ class Box:
     def __repr__(self) -> str:
         return f"Box(lower={self.lower!r}, upper={self.upper!r})"
 
+    @property
+    def key_orders(self) -> key_order.Orders:
+        """The keys of those of its dicts that were not written in sorted order."""
+        return vars(self).get("_key_orders", {})
+
+    def _faults(self, is_bad: Array, fault: str) -> list[str]:
+        """The message for the first variable whose bounds are bad, if there is one."""
+        return [
+            f"The bounds of {self.layout.variable(index)} are "
+            f"[{self.lower[index]}, {self.upper[index]}]: {fault}"
+            for index in np.flatnonzero(is_bad)[:1]
+        ]
+
     def refuse(self, is_bad: Array, fault: str) -> None:
         """Raise for the first variable whose bounds are bad, naming it."""
-        for index in np.flatnonzero(is_bad)[:1]:
-            bounds = f"[{self.lower[index]}, {self.upper[index]}]"
-            raise ValueError(f"The bounds of {self.layout.variable(index)} are {bounds}: {fault}")
+        for message in self._faults(is_bad, fault):
+            raise ValueError(message)
+
+    def check_resolution(self, integrality: Array | None) -> None:
+        """Refuse bounds that the working precision cannot search, and warn if it hardly can."""
+        if checks.is_traced((self, integrality)):
+            return
+        dtype, inner = checks.float_type(), self.in_working_precision()
+        lower, upper = np.asarray(self.lower, float), np.asarray(self.upper, float)
+        is_whole = np.zeros(self.dim, bool) if integrality is None else np.asarray(integrality)
+        size, width = np.maximum(-lower, upper), upper - lower
+        largest = resolution.largest_whole(dtype)
+        advice = resolution.remedy(dtype, "Shift or rescale the variable")
+        is_outside = (inner.lower < lower) | (inner.upper > upper)
+        # A range that is narrower still is a way of fixing the variable.
+        is_free = width > _FIXED * size
+        is_empty = is_outside & (is_free | is_whole)
+        self.refuse(is_empty, f"{dtype} has no number between them. {advice}")
+        skips = f"{dtype} skips whole numbers beyond {largest:,}. {advice}"
+        has_gaps = is_whole & (size > largest) & (width > 0)
+        self.refuse(has_gaps & (np.maximum(lower, -upper) > largest / 2), skips)
+        is_coarse = width < _FEWEST_FLOATS * np.spacing(size.astype(dtype)).astype(float)
+        is_coarse &= ~is_whole & (is_free | (is_outside & (size > largest) & (width > 0)))
+        coarse = f"{dtype} has few numbers between them, so the answer will be coarse. {advice}"
+        for message in self._faults(has_gaps, skips) or self._faults(is_coarse, coarse):
+            notices.warn(message)
 
     def _check(self, dtype: np.dtype) -> None:
         if checks.is_traced(self):

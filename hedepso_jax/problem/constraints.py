@@ -69,9 +69,9 @@ class Condition:
 
     def at(self, box: Box, x: jax.Array, args: PyTree) -> jax.Array:
         """The function's values at one flat point."""
-        args = trees.unwrap_static(args) if self.takes_args else ()
+        args = args if self.takes_args else ()
         point = x if self.is_flat else box.layout.unflatten(x)
-        output = call_traced(trees.unwrap_static(self.function), point, args, "constraint")
+        output = call_traced(self.function, point, args, "constraint")
         return real_output(output, None, "constraint")
 
     def limits(self, size: int, numpy: ModuleType) -> tuple[jax.Array, jax.Array]:

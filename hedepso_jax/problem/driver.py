@@ -71,7 +71,7 @@ class Driver(abc.ABC):
 
 
 @functools.cache
-def _traced_once(part: Callable[..., Returned], *static: str) -> Callable[..., Returned]:
+def _traced_once(part: Callable[..., Returned], static: tuple[str, ...]) -> Callable[..., Returned]:
     """JAX keeps its trace, which then serves every objective of the same shape."""
     return jax.jit(part, static_argnames=static, inline=True)
 
@@ -90,7 +90,7 @@ class FusedDriver(Driver):
         **static: Parameters.kwargs,
     ) -> Returned:
         if checks.is_traced(traced) and trees.is_built_in(traced):
-            return _traced_once(part, *static)(*traced, **static)
+            return _traced_once(part, tuple(static))(*traced, **static)
         return part(*traced, **static)
 
     def call_fused(self, part: Callable[..., Returned], /, *traced: PyTree) -> Returned:

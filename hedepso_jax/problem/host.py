@@ -63,7 +63,7 @@ class Call(NamedTuple):
     size: int | None
     takes_args: bool
 
-    def batches(self, active: np.ndarray) -> list[Rows]:
+    def batches(self, active: np.ndarray) -> Sequence[Rows]:
         """The rows that go to the function together."""
         waiting = np.flatnonzero(active)
         return [waiting] if self.function.vectorized and len(waiting) else waiting.tolist()

@@ -1,7 +1,6 @@
 """Checks on what the user's functions return, and on whether JAX can trace them."""
 
 import math
-from collections.abc import Callable, Sequence
 from types import ModuleType
 from typing import Any
 
@@ -9,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from hedepso_jax.core import checks
+from hedepso_jax.core import checks, flags, trees
 from hedepso_jax.core.types import PyTree
 
 _UNTRACEABLE = (
@@ -18,6 +17,7 @@ _UNTRACEABLE = (
     jax.errors.ConcretizationTypeError,
     jax.errors.NonConcreteBooleanIndexError,
 )
+_ONE_NUMBER = " It gets one point at a time: sum its terms, or the squares of residuals."
 
 
 def real_output(
@@ -34,7 +34,7 @@ def real_output(
         return numpy.concatenate(parts) if parts else numpy.zeros(0)
     try:
         array = output if checks.is_traced(output) and hasattr(output, "dtype") else None
-        array = np.asarray(output) if array is None else array
+        array = checks.unmasked(output) if array is None else array
     except (ValueError, *_UNTRACEABLE):
         array = np.asarray(None)
     if jnp.issubdtype(array.dtype, jnp.complexfloating):
@@ -44,9 +44,11 @@ def real_output(
             f"{fault} True or False. For a <= b, return a - b, which must be at most 0."
         )
     if not (jnp.issubdtype(array.dtype, jnp.number) or array.dtype == bool):
-        raise TypeError(f"{fault} {'None' if output is None else 'a ' + type(output).__name__}.")
+        kind = "None" if output is None else f"a {type(output).__name__}"
+        remedy = " Return the value alone, without extras." * isinstance(output, tuple | dict)
+        raise TypeError(f"{fault} {kind}.{remedy}")
     if shape is not None and (array.size != math.prod(shape) or _is_transposed(array.shape, shape)):
-        remedy = " It gets one point at a time: sum its terms." if shape == () else ""
+        remedy = _ONE_NUMBER if shape == () else ""
         raise ValueError(f"{fault} an array of shape {array.shape}.{remedy}")
     dtype = checks.float_type() if numpy is jnp else np.float64
     return numpy.asarray(array, dtype).reshape(-1 if shape is None else shape)
@@ -56,11 +58,23 @@ def _is_transposed(actual: tuple[int, ...], wanted: tuple[int, ...]) -> bool:
     return [n for n in actual if n != 1] != [n for n in wanted if n != 1]
 
 
-def call_traced(fun: Callable[..., Any], x: PyTree, args: Sequence[Any], what: str) -> Any:
-    """Call a function of the user's, explaining the failure if JAX cannot trace it."""
+class TakesLeaves:
+    """Marks a function that is already traced, and takes only the traced leaves of the args."""
+
+
+def call_traced(function: PyTree, x: PyTree, data: PyTree, what: str) -> Any:
+    """Call a function of the user's, explaining the failure if JAX cannot trace it.
+
+    It and its args are given as `trees.wrap_static` leaves them.
+    """
+    if isinstance(function, TakesLeaves):
+        return function(x, *jax.tree.leaves(data))  # type: ignore[operator]
     try:
-        return fun(x, *args)
+        with flags.restored(is_tracing=checks.is_traced(x)):
+            return trees.unwrap_static(function)(x, *trees.unwrap_static(data))
     except (*_UNTRACEABLE, TypeError, ValueError, IndexError) as error:
+        if "masked array" in str(error):
+            raise ValueError(checks.MASKED) from error
         causes = (error, error.__cause__, error.__context__)
         signs = ("item assignment", "concrete values", "static start/stop", "must be static")
         if not any(isinstance(cause, _UNTRACEABLE) for cause in causes) and not any(
@@ -69,6 +83,7 @@ def call_traced(fun: Callable[..., Any], x: PyTree, args: Sequence[Any], what: s
             raise
         raise TypeError(
             f"JAX cannot trace the {what} ({type(error).__name__}): it uses NumPy, `math`, a "
-            "Python `if` or an in-place write on x, or takes a size from args. Write it with "
-            "jax.numpy and jnp.where, or wrap it as hp.host(fun) to run it as it is."
+            "Python `if`, a size or an in-place write on x or on other traced data. Write it with "
+            "jax.numpy and jnp.where, or wrap it as hp.host(fun) to run it as it is. Inside jit, "
+            "give sizes and flags with functools.partial, and a table's columns with .to_numpy()."
         ) from error

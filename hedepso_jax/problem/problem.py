@@ -9,7 +9,7 @@ import numpy as np
 
 from hedepso_jax.core import checks, trees
 from hedepso_jax.core.types import Array, PyTree
-from hedepso_jax.problem import constraints
+from hedepso_jax.problem import constraints, key_order
 from hedepso_jax.problem.box import Bounds, Box, as_box
 from hedepso_jax.problem.constraints import Condition, as_conditions
 from hedepso_jax.problem.host import HostFunction
@@ -65,7 +65,9 @@ class Problem:
         self.function = trees.wrap_static(fun, lambda x: trees.is_numeric(x) and hasattr(x, "ndim"))
         self.data = trees.wrap_static(jax.tree.map(_column_as_array, args))
         self._given_args = args
-        self.conditions = tuple(map(self._sized, as_conditions(constraints, self.box, args)))
+        self._original_args = jax.tree.map(lambda leaf: leaf, args)
+        self._key_orders = {**key_order.unsorted_in(args), **self.box.key_orders}
+        self.conditions = tuple(map(self.sized, as_conditions(constraints, self.box, args)))
 
     @property
     def fun(self) -> Callable[..., Any]:
@@ -117,6 +119,16 @@ class Problem:
         """For host functions, the very objects that were given, which JAX would round and copy."""
         return vars(self).get("_given_args", self.args) if self.uses_host else None
 
+    @property
+    def original_args(self) -> tuple[Any, ...]:
+        """`args`, with any columns of tables as they were given."""
+        return vars(self).get("_original_args") or self.args
+
+    @property
+    def key_orders(self) -> key_order.Orders:
+        """The keys of those dicts in the bounds and args that were not written in sorted order."""
+        return vars(self).get("_key_orders", {})
+
     def without_host_data(self) -> "Problem":
         """Drop the data if no traced function reads it. The runner then hands over `host_args`."""
         is_read = not self.is_host or any(c.takes_args and not c.is_host for c in self.conditions)
@@ -129,8 +141,8 @@ class Problem:
 
     def value(self, x: jax.Array) -> jax.Array:
         """The objective at one flat point, without the offset."""
-        args = self.host_args if self.is_host else self.args
-        output = call_traced(self.fun, self.box.layout.unflatten(x), args or (), "objective")
+        data = trees.Static(self.host_args) if self.is_host else self.data
+        output = call_traced(self.function, self.box.layout.unflatten(x), data, "objective")
         return real_output(output, (), "objective")
 
     def conditions_at(self, x: jax.Array) -> list[jax.Array]:
@@ -147,11 +159,11 @@ class Problem:
             raise ValueError("A Problem takes one point at a time. Use jax.vmap(problem) for many.")
         return jnp.asarray(point, checks.float_type())
 
-    def _sized(self, condition: Condition) -> Condition:
+    def sized(self, condition: Condition) -> Condition:
         """Learn the length of a host constraint's output, by one call at the centre of the box."""
         if not condition.is_host:
             return condition
-        args = self._given_args if condition.takes_args else ()
+        args = vars(self).get("_given_args", self.args) if condition.takes_args else ()
         if checks.is_traced((self.box, self.integrality, args)):
             raise TypeError(
                 "The length of a host constraint cannot be found from traced bounds or args. "

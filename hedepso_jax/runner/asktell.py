@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
-from hedepso_jax.core import checks
+from hedepso_jax.core import checks, flags
 from hedepso_jax.core.compare import Score
 from hedepso_jax.core.result import Result
 from hedepso_jax.core.types import PyTree, Real, Whole
@@ -19,6 +19,7 @@ from hedepso_jax.runner import loop
 from hedepso_jax.runner.compiling import xla_options
 from hedepso_jax.runner.devices.blocks import deliver
 from hedepso_jax.runner.devices.placement import read_devices
+from hedepso_jax.runner.intake import noise
 from hedepso_jax.runner.job import make_job
 from hedepso_jax.runner.stepped import SteppedDriver
 from hedepso_jax.runner.supervisor import Supervisor
@@ -52,6 +53,7 @@ class AskTell:
     """
 
     @checks.explaining_keywords
+    @flags.turned_off()
     def __init__(
         self,
         bounds: Bounds,
@@ -70,6 +72,7 @@ class AskTell:
         self._job = make_job(problem, algorithm, seed, max_evals, target, x0, history=0)
         self._tolerance = checks.within(tolerance, "tolerance", 0)
         job = self._job
+        noise.check_algorithm(job)
         start = job.start._replace(key=engine.derive_key(job.start.key, 0))
         self._state, request = engine.draw(self._driver, job.algorithm, start)
         self._phase, self._is_done, self._has_asked = _FIRST_POPULATION, False, False
@@ -101,6 +104,7 @@ class AskTell:
         self._has_asked = True
         return self._job.problem.box.layout.unflatten(self._points[self._active])
 
+    @flags.turned_off()
     def tell(
         self,
         values: ArrayLike,
@@ -108,7 +112,7 @@ class AskTell:
         inequalities: ArrayLike | None = None,
         equalities: ArrayLike | None = None,
     ) -> None:
-        """Give the value of each point of the last `ask`, in order; NaN where it failed.
+        """Give the value of each point of the last `ask`, in order; NaN or masked where it failed.
 
         `inequalities` and `equalities` have a row for each point, as `Constraints` would return.
         """
@@ -133,6 +137,7 @@ class AskTell:
         self._take(Score(value=told[:, 0], violation=violation))
         self._prepare()
 
+    @flags.turned_off()
     def result(self) -> Result:
         """The best so far."""
         outcome = loop.Outcome(jax.device_get(self._state.ledger), None, np.bool_(self._is_done))
@@ -140,7 +145,7 @@ class AskTell:
 
     def _rows(self, given: ArrayLike, name: str) -> Any:
         """What was told, as a row for each proposed point."""
-        array, count = np.asarray(given), int(self._active.sum())
+        array, count = checks.unmasked(given), int(self._active.sum())
         if array.dtype.kind not in "biuf":
             raise TypeError(f"{name} must be real numbers. Use NaN for an evaluation that failed.")
         if np.atleast_1d(array).shape[0] != count:

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from hedepso_jax.runner import debugging
 from hedepso_jax.runner.compiling.workload import Workload
 from hedepso_jax.runner.compiling.xla_options import SOLVER_TOUCHES
 from hedepso_jax.runner.devices import placement
@@ -70,9 +71,13 @@ def _can_step(job: Job, devices: tuple[jax.Device, ...]) -> bool:
     return is_local and job.evaluator.mesh is None and not placement.vectorises(devices[0])
 
 
+def _must_step(job: Job, devices: tuple[jax.Device, ...]) -> bool:
+    return job.problem.uses_host or (debugging.watches_values() and _can_step(job, devices))
+
+
 def for_call(job: Job, runs: int, devices: tuple[jax.Device, ...], workload: Workload) -> Choice:
     """The choice for a call of `minimize`."""
-    if job.problem.uses_host:
+    if _must_step(job, devices):
         return STEPPED
     if not _can_step(job, devices):
         return FUSED
@@ -88,7 +93,7 @@ def for_call(job: Job, runs: int, devices: tuple[jax.Device, ...], workload: Wor
 
 def for_study(job: Job, run: int, devices: tuple[jax.Device, ...], workload: Workload) -> Choice:
     """The choice for one run of a study's cell."""
-    if job.problem.uses_host:
+    if _must_step(job, devices):
         return STEPPED
     if run >= FIRST_RUNS_OF_STUDY or not _can_step(job, devices):
         return FUSED

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import jax.scipy.sparse.linalg
 
+from hedepso_jax.core import flags
 from hedepso_jax.problem.evaluation import Evaluator
 from hedepso_jax.problem.problem import Problem
 
@@ -111,6 +112,7 @@ def minimiser(problem: Problem, x: jax.Array) -> jax.Array:
 
 
 @minimiser.defjvp
+@flags.turned_off()
 def _minimiser_jvp(
     primals: tuple[Problem, jax.Array], tangents: tuple[Problem, jax.Array]
 ) -> tuple[jax.Array, jax.Array]:
@@ -130,6 +132,7 @@ def minimum(problem: Problem, x: jax.Array, fun: jax.Array) -> jax.Array:
 
 
 @minimum.defjvp
+@flags.turned_off()
 def _minimum_jvp(
     primals: tuple[Problem, jax.Array, jax.Array], tangents: tuple[Problem, jax.Array, jax.Array]
 ) -> tuple[jax.Array, jax.Array]:

@@ -81,14 +81,8 @@ def with_fixed_type(leaf: Any) -> Array:
     if checks.is_traced(leaf) or isinstance(leaf, jax.Array):
         return leaf
     array = np.asarray(leaf)
-    dtype = jax.dtypes.canonicalize_dtype(array.dtype)
-    if array.dtype.kind in "iu" and dtype != array.dtype and np.any(array.astype(dtype) != array):
-        raise ValueError(
-            f"args holds whole numbers that overflow {dtype}. Pass them as floats, or turn on "
-            "64-bit mode: jax.config.update('jax_enable_x64', True)."
-        )
     with np.errstate(over="ignore"):
-        return array.astype(dtype, copy=False)
+        return array.astype(jax.dtypes.canonicalize_dtype(array.dtype), copy=False)
 
 
 def make_job(
@@ -100,7 +94,7 @@ def make_job(
     x0: PyTree,
     history: int | Sequence[float],
 ) -> Job:
-    """Check a request, on the host and before anything compiles."""
+    """Check a request, on the host and before anything compiles. Its data are left to `admit`."""
     algorithm, dim = as_algorithm(algorithm), problem.dim
     if max_evals is None:
         max_evals = min(EVALS_PER_DIM * dim, limits.MAX_EVALS)
@@ -108,10 +102,11 @@ def make_job(
     if algorithm.polish is not None and not checks.is_traced((algorithm.polish, budget)):
         algorithm = trees.changed(algorithm, polish=algorithm.polish.for_budget(dim, int(budget)))
     target = np.nan if target is None else checks.within(target, "target") - problem.offset
+    problem.box.check_resolution(problem.integrality)
     box = problem.box.in_working_precision()
     # The solver is not told what it is solving, nor the answer.
     evaluator = Evaluator(trees.changed(problem, box=box, name=None, optimum=None))
     key, points = key_words(seed), read_starts(problem, x0, algorithm.size(dim))
     start = engine.Start(key, budget, points, checks.as_array(target, float))
-    job = Job(evaluator, algorithm, start, _record_evals(history, budget))
-    return jax.tree.map(with_fixed_type, job)
+    rest = jax.tree.map(with_fixed_type, (algorithm, start, _record_evals(history, budget)))
+    return Job(evaluator, *rest)

@@ -9,15 +9,15 @@ import jax
 import numpy as np
 
 from hedepso_jax.algorithms.hedepso import HeDEPSO
-from hedepso_jax.core import checks
+from hedepso_jax.core import checks, flags
 from hedepso_jax.core.result import Result
 from hedepso_jax.core.types import PyTree, Real, Whole
 from hedepso_jax.problem.box import Bounds
 from hedepso_jax.problem.problem import Problem
-from hedepso_jax.runner import traced
-from hedepso_jax.runner.compiling import traces
+from hedepso_jax.runner import explaining, traced
 from hedepso_jax.runner.devices.placement import own, read_devices, spread_over
 from hedepso_jax.runner.devices.processes import Team
+from hedepso_jax.runner.intake.admit import admit
 from hedepso_jax.runner.job import as_problem, make_job, read_runs
 from hedepso_jax.runner.plan import Call
 from hedepso_jax.runner.runner import Runner
@@ -28,6 +28,7 @@ _DEFAULT_ALGORITHM = HeDEPSO()
 
 
 @checks.explaining_keywords
+@flags.turned_off()
 def minimize(
     fun: Callable[..., Any] | Problem,
     bounds: Bounds | None = None,
@@ -100,11 +101,14 @@ def minimize(
         job = make_job(problem, algorithm, seed, max_evals, target, x0, history)
         watch = Watch(progress, callback, max_seconds)
         with watch.compiling():
-            frozen = traces.freeze(job)
+            job, frozen = admit(job)
 
     if not (is_traced or checks.is_traced(frozen)):
         call = Call(job, frozen, runs, checkpoint, problem.host_args, spread)
-        return Runner(call, chosen, watch).solve()
+        with explaining.errors_of_callbacks():
+            result = Runner(call, chosen, watch).solve()
+        explaining.name_nan_in_data(problem, frozen.problem, result)
+        return result
 
     _refuse_watching(
         callback=callback, checkpoint=checkpoint, max_seconds=max_seconds, progress=progress or None

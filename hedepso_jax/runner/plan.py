@@ -1,11 +1,12 @@
 """All that is settled before a search starts, so that a bad call fails before any work."""
 
+import functools
 import os
 from typing import Any, NamedTuple
 
 import jax
 
-from hedepso_jax.runner import choice
+from hedepso_jax.runner import choice, debugging
 from hedepso_jax.runner.checkpoint import fingerprint
 from hedepso_jax.runner.checkpoint.file import Checkpoint, Saved, complain_once, read_path
 from hedepso_jax.runner.checkpoint.journal import Journal
@@ -26,7 +27,7 @@ from hedepso_jax.runner.watch import Watch
 
 
 class Call(NamedTuple):
-    """A checked call. `frozen` is `traces.freeze(job)`, and `path` that of the checkpoint.
+    """A checked call. `job` and `frozen` come from `admit`, and `path` is that of the checkpoint.
 
     `host_args` come from the user's own Problem. Only a study makes its own `choice`.
     """
@@ -85,6 +86,8 @@ def make_plan(team: Team, call: Call, watch: Watch, supervisor: Supervisor) -> P
 
     chosen = call.choice or choice.for_call(job, runs or 1, team.devices, workload)
     if chosen.is_stepped:
+        if debugging.watches_values():
+            supervisor.examine = functools.partial(debugging.examine, given.problem)
         # One run at a time, so a host function need not be thread-safe.
         placed = Placement(own(team.devices)[:1], 1, False)
         stepped = SteppedExecutor(job, chosen, placed, workload, watch, supervisor)

@@ -182,6 +182,12 @@ class SteppedDriver(Driver):
         return body(carried) if self.is_rehearsing or np.asarray(flag) else carried
 
     def evaluate(self, request: Request) -> Answer:
+        answer = self._evaluate(request)
+        if self.supervisor.examine is not None and not self.is_rehearsing:
+            self.supervisor.examine(request, answer)
+        return answer
+
+    def _evaluate(self, request: Request) -> Answer:
         if self._uses_host:
             return self._from_host(request)
         if self.is_rehearsing:

@@ -6,9 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from hedepso_jax.core import checks
+from hedepso_jax.core import checks, flags
 from hedepso_jax.problem import host
 from hedepso_jax.problem.box import Layout
+from hedepso_jax.problem.requests import Answer, Request
 from hedepso_jax.runner.checkpoint.journal import Journal
 
 
@@ -23,6 +24,7 @@ class Supervisor:
     args: tuple[Any, ...] | None
     is_interrupted: Callable[[], bool] = bool
     journal: Journal | None = None
+    examine: Callable[[Request, Answer], None] | None = None  # sees every answer
     run: int = 0
     error: BaseException | None = None
     has_halted: bool = False
@@ -31,6 +33,7 @@ class Supervisor:
         self.has_halted = self.has_halted or self.should_halt()
         return not self.has_halted
 
+    @flags.restored()
     def call(
         self, call: host.Call, label: int, layout: Layout, points: np.ndarray, active: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:

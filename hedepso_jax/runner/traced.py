@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 from jax.custom_batching import sequential_vmap
 
-from hedepso_jax.core import trees
+from hedepso_jax.core import flags, trees
 from hedepso_jax.core.result import Result
 from hedepso_jax.runner import implicit, loop
 from hedepso_jax.runner.devices.placement import bytes_of, check_memory, place
@@ -43,6 +43,7 @@ def _opaque_search(job: Job, count: int, devices: tuple[jax.Device, ...]) -> Res
 
 
 @_opaque_search.defjvp
+@flags.turned_off()
 def _no_derivative(
     count: int, devices: tuple[jax.Device, ...], primals: tuple[Job], _: tuple[Job]
 ) -> tuple[Result, Result]:

@@ -12,7 +12,7 @@ from collections.abc import Callable, Iterator
 from types import FrameType
 from typing import Any
 
-from hedepso_jax.core import checks
+from hedepso_jax.core import checks, flags
 from hedepso_jax.core.result import Result, Status
 
 _PATIENCE = 1.0  # seconds of work before a bar appears unasked, or says that it is compiling
@@ -61,6 +61,7 @@ class Watch:
             self.reason = Status.TIME_LIMIT
         return self.reason is not None
 
+    @flags.restored()
     def call_back(self, result: Result) -> None:
         """Show the callback the search so far. As in SciPy, True or StopIteration stops it."""
         assert self.callback is not None

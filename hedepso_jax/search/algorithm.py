@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 import jax
 import jax.numpy as jnp
 
-from hedepso_jax.core import checks, limits
+from hedepso_jax.core import checks, flags, limits
 from hedepso_jax.core.compare import Score
 from hedepso_jax.core.random import key_words
 from hedepso_jax.core.settings import Settings
@@ -103,13 +103,18 @@ class Algorithm(Settings):
 
     # What a caller uses.
 
+    @flags.turned_off()
     def init(self, problem: Problem, key: Whole, max_evals: Real, x0: PyTree = None) -> Any:
         """Draw and score the first population of one run. `x0` takes its first places."""
         budget = engine.check_budget(self, problem.dim, max_evals)
+        problem.box.check_resolution(problem.integrality)
         points = read_starts(problem, x0, self.size(problem.dim))
-        start = engine.Start(key_words(key), budget, points, jnp.nan)
+        # The flag would take a NaN in the state for a fault.
+        never = jnp.finfo(checks.float_type()).min if flags.is_on("debug_nans") else jnp.nan
+        start = engine.Start(key_words(key), budget, points, never)
         return engine.begin(FusedDriver(Evaluator(problem)), self, start)
 
+    @flags.turned_off()
     def step(self, problem: Problem, state: State) -> tuple[Any, Info]:
         """One generation. Once the budget before the polish is spent, it changes nothing."""
         state = engine.step(FusedDriver(Evaluator(problem)), self, state)

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 import jax
 
-from hedepso_jax.core import checks
+from hedepso_jax.core import checks, flags
 from hedepso_jax.studies import extras
 from hedepso_jax.studies.defining.study import Study
 from hedepso_jax.studies.results import Results
@@ -26,6 +26,7 @@ def _as_study(given: object) -> Study:
 
 
 @checks.explaining_keywords
+@flags.turned_off()
 def run(
     study: Study | Location,
     out: Location | None = None,
@@ -56,7 +57,7 @@ def run(
     with tempfile.TemporaryDirectory() as scratch:
         out = scratch if out is None else out
         for cell, failure in sweep(study, Store(out), progress, devices).failures.items():
-            warnings.warn(f"{cell} failed: {failure}", RuntimeWarning, stacklevel=3)
+            warnings.warn(f"{cell} failed: {failure}", RuntimeWarning, stacklevel=4)
         return load(out, study=study)
 
 

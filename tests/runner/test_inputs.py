@@ -257,6 +257,7 @@ SIDES = st.tuples(
 )
 
 
+@pytest.mark.filterwarnings("ignore:.*float32 has few numbers between them")
 @pytest.mark.parametrize("size", [4, 13])
 @settings(max_examples=12)
 @given(

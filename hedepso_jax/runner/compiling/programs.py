@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from hedepso_jax.core import checks, trees
+from hedepso_jax.core import checks, flags, trees
 from hedepso_jax.core.types import PyTree
 from hedepso_jax.runner.compiling import disk, xla_options
 from hedepso_jax.runner.compiling.xla_options import Options
@@ -192,10 +192,10 @@ def solver_part(
         if stored is None:
             return make(key)
         code, (outputs, sources) = stored
-        is_wide = checks.float_type() == np.float64
 
         def load() -> jax.stages.Compiled:
-            with jax.enable_x64(is_wide):  # the caller's mode may hold for its thread alone
+            # The caller's modes may hold for its thread alone.
+            with flags.in_precision(inputs.precision), flags.turned_off():
                 return disk.load(code, device) or make(None).compiled.result()
 
         return Program(_threads(os.getpid(), "load").submit(load), outputs, sources)

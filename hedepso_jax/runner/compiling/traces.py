@@ -16,6 +16,7 @@ from jax.extend.core import Jaxpr
 from hedepso_jax.core import checks, trees
 from hedepso_jax.core.types import Array, PyTree
 from hedepso_jax.problem.constraints import Condition
+from hedepso_jax.problem.outputs import TakesLeaves
 from hedepso_jax.problem.problem import Problem
 from hedepso_jax.problem.requests import STATIC
 from hedepso_jax.runner.compiling import jaxpr_keys
@@ -64,22 +65,21 @@ class Trace:
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class _Bound:
+class Bound(TakesLeaves):
     """A trace in the place of a function, with its constants and the function's own arrays."""
 
     trace: Trace = dataclasses.field(metadata=STATIC)
     constants: list[Array]
     arrays: list[Array]
 
-    def __call__(self, x: PyTree, *args: PyTree) -> jax.Array:
+    def __call__(self, x: PyTree, *data: Array) -> jax.Array:
         flat = jnp.concatenate([leaf.ravel() for leaf in jax.tree.leaves(x)])
-        data = filter(trees.is_numeric, jax.tree.leaves(args))
         return self.trace.run(self.constants, flat, *self.arrays, *data)
 
 
 def _traced(
     function: PyTree, data: PyTree, dim: int, compute: Callable[[PyTree, PyTree, jax.Array], Array]
-) -> _Bound:
+) -> Bound:
     """`function` may be a pytree with arrays of its own, such as a model."""
     leaves, rebuild = trees.flatten((function, data))
 
@@ -88,7 +88,7 @@ def _traced(
 
     traced = jax.make_jaxpr(flat)(jax.ShapeDtypeStruct((dim,), checks.float_type()), *leaves)
     constants = [with_fixed_type(constant) for constant in traced.consts]
-    return _Bound(Trace(traced.jaxpr), constants, jax.tree.leaves(function))
+    return Bound(Trace(traced.jaxpr), constants, jax.tree.leaves(function))
 
 
 def freeze(job: Job) -> Job:
@@ -119,7 +119,12 @@ def freeze(job: Job) -> Job:
     return job.evaluated_with(problem=after)
 
 
-def traces_of(problem: Problem) -> list[Trace]:
-    """Those of a frozen problem's objective and constraints."""
+def bound_functions(problem: Problem) -> list[Bound]:
+    """Those of a frozen problem's objective and constraints that are traced."""
     functions = [problem.function, *(condition.function for condition in problem.conditions)]
-    return [each.trace for each in functions if isinstance(each, _Bound)]
+    return [each for each in functions if isinstance(each, Bound)]
+
+
+def traces_of(problem: Problem) -> list[Trace]:
+    """Their traces."""
+    return [each.trace for each in bound_functions(problem)]

@@ -9,11 +9,11 @@ import numpy as np
 
 from hedepso_jax.core import trees
 from hedepso_jax.core.result import Result, Status
-from hedepso_jax.runner import choice
+from hedepso_jax.runner import choice, explaining
 from hedepso_jax.runner.checkpoint import fingerprint
-from hedepso_jax.runner.compiling import traces
 from hedepso_jax.runner.compiling.workload import workload_of
 from hedepso_jax.runner.devices import placement
+from hedepso_jax.runner.intake.admit import admit
 from hedepso_jax.runner.job import make_job
 from hedepso_jax.runner.plan import Call
 from hedepso_jax.runner.runner import Runner
@@ -76,7 +76,8 @@ class Solver:
             target = optimum + study.tolerance
         algorithm = cell.contender.algorithm
         job = make_job(problem, algorithm, study.seed, cell.max_evals, target, None, study.history)
-        self._job, self._devices, frozen = job, devices, traces.freeze(job)
+        job, frozen = admit(job)
+        self._job, self._devices = job, devices
         usual = _ACCELERATOR_BATCH if placement.vectorises(devices[0]) else _CPU_BATCH
         self._size = (
             (study.batch or 1) if given.uses_host else (study.batch or usual) * len(devices)
@@ -104,7 +105,9 @@ class Solver:
 
     def solve(self, numbers: np.ndarray) -> tuple[Columns, Columns | None]:
         """The table of these runs, and that of their history."""
-        result = jax.device_get(self._runner(numbers[0]).solve(numbers))
+        with explaining.errors_of_callbacks():
+            result = jax.device_get(self._runner(numbers[0]).solve(numbers))
+        explaining.name_nan_in_data(self._problem, self._call.frozen.problem, result)
         if self._watch.reason is Status.INTERRUPTED:
             raise KeyboardInterrupt
         return self._runs(numbers, result), self._history(numbers, result)

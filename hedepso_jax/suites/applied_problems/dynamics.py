@@ -31,7 +31,7 @@ _DOUBLINGS = 9
 
 def _times(left: Array | np.ndarray, right: Array | np.ndarray) -> Array:
     """A product of tiny matrices. Under vmap this is far faster than a batch of `dot`s."""
-    return sum((left[:, k, None] * right[k] for k in range(len(right))), jnp.zeros(()))
+    return sum((left[:, k, None] * right[k, None] for k in range(len(right))), jnp.zeros(()))
 
 
 def pinene(rates: Array) -> Array:
@@ -41,7 +41,7 @@ def pinene(rates: Array) -> Array:
     stiff over most of the box, so exp(t·A) - I is built by doubling t, which also keeps slow
     reactions from being rounded away.
     """
-    step = _TICK * _times(_SOURCES.T * rates, _PRODUCTS - _SOURCES)
+    step = _TICK * _times(_SOURCES.T * rates[None], _PRODUCTS - _SOURCES)
 
     def double(carried: tuple[Array, Array], is_due: Array) -> tuple[tuple[Array, Array], None]:
         change, y = carried
@@ -63,6 +63,6 @@ def cart_pole(gains: Array) -> Array:
         power, cost = carried
         return _times(power, power), cost + _times(power.T, _times(cost, power))
 
-    first = TRANSITION - PUSH[:, None] * gains, np.eye(4) + gains[:, None] * gains
+    first = TRANSITION - PUSH[:, None] * gains[None], np.eye(4) + gains[:, None] * gains[None]
     # A sum that overflows may come out as -inf.
     return jnp.abs(jnp.trace(lax.fori_loop(0, _DOUBLINGS, double, first)[1]))

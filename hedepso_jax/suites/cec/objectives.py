@@ -80,7 +80,7 @@ def _composition(
     Each has a shift and a matrix of its own. One tall matrix would be faster, but has to shift
     after rotating, and the roots in HappyCat and HGBat magnify the rounding error of that.
     """
-    z = jnp.einsum("kij,kj->ki", matrices, x - shifts, precision=jax.lax.Precision.HIGHEST)
+    z = jnp.einsum("kij,kj->ki", matrices, x[None] - shifts, precision=jax.lax.Precision.HIGHEST)
     values = [
         factor * _blended(blend, z[index]) + 100 * index
         for index, (blend, _, factor) in enumerate(components)

@@ -1,0 +1,81 @@
+"""Random numbers that are drawn while a function is traced, and so are frozen into it."""
+
+import random
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from hedepso_jax.core import notices, trees
+from hedepso_jax.problem.driver import FusedDriver
+from hedepso_jax.problem.evaluation import Evaluator
+from hedepso_jax.runner.compiling.programs import FACTS, Signature
+from hedepso_jax.runner.intake import probes
+from hedepso_jax.runner.job import Job
+from hedepso_jax.search import engine
+
+_TRACES = 8  # of a function that is known to draw, whose draws may happen to agree
+
+IN_FUNCTION = (
+    "The objective or a constraint changes from call to call, as with np.random, random, a clock "
+    "or a counter. JAX runs its Python once, so the search sees one frozen draw and finds the "
+    "minimum of that. Wrap it as hp.host(fun) to draw anew each time. If one draw is meant, make "
+    "it beforehand and pass it in args."
+)
+
+
+def global_state() -> tuple[object, ...]:
+    """That of NumPy's and Python's shared generators."""
+    state: Any = np.random.get_state(legacy=False)
+    parts = jax.tree.leaves(state)
+    return (*(np.asarray(part).tobytes() for part in parts), random.getstate())
+
+
+def varies(first: list[Any], has_drawn: bool, trace: Callable[[], list[Any]]) -> bool:
+    """Whether the numbers of a trace differ when it is made again.
+
+    `has_drawn` says that the first one moved the `global_state`.
+    """
+    for _ in range(_TRACES if has_drawn else 1):
+        if has_drawn:  # a function that sets its own seed undoes this
+            np.random.random(), random.random()
+        before = global_state()
+        if not probes.are_equal(first, trace()):
+            return True
+        if has_drawn and global_state() == before:  # the draw is frozen in the user's own jit
+            return True
+    return False
+
+
+def check_algorithm(job: Job) -> None:
+    """Warn if a user's own algorithm draws from any generator but the context's."""
+    if trees.is_built_in(job.algorithm):
+        return
+    stand_in = trees.changed(job.problem, function=trees.Static(jnp.sum), data=(), conditions=())
+    plain = Job(Evaluator(stand_in), job.algorithm, job.start, None)
+    flat = trees.changed(stand_in.box, layout=stand_in.box.layout.flat())
+    leaves, rebuild = trees.flatten(plain.evaluated_with(problem=trees.changed(stand_in, box=flat)))
+
+    def trace() -> list[Any]:
+        def one_generation(*leaves: jax.Array) -> object:
+            evaluator, algorithm, start, _ = rebuild(leaves)
+            driver = FusedDriver(evaluator)
+            return engine.generation(driver, algorithm, engine.begin(driver, algorithm, start))
+
+        return list(probes.numbers_in(jax.make_jaxpr(one_generation)(*leaves)))
+
+    def draws() -> bool:
+        before = global_state()
+        try:
+            return varies(trace(), global_state() != before, trace)
+        except Exception:  # the search reports it, unless only the stand-in was at fault
+            return False
+
+    if FACTS.get(("draws", Signature.of(job.algorithm)), draws):
+        notices.warn(
+            f"{type(job.algorithm).__name__} changes from call to call, as with np.random or "
+            "random. JAX runs its Python once, so every generation and every run gets the same "
+            "frozen numbers. Draw from context.random instead."
+        )
