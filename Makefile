@@ -32,6 +32,7 @@ benchmark: $(VENV)/.has-benchmarks
 	$(BIN)/python benchmarks/speed.py
 	$(BIN)/python benchmarks/scaling.py
 	$(BIN)/python benchmarks/first_call.py
+	$(BIN)/python benchmarks/checks.py
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -7,6 +7,11 @@ import pytest
 from nbclient import NotebookClient
 
 FOLDER = Path(__file__).parents[1] / "notebooks"
+STRICT = """
+import warnings
+warnings.simplefilter("error", UserWarning)
+warnings.simplefilter("error", RuntimeWarning)
+"""
 
 
 def tagged(notebook, tag):
@@ -23,6 +28,7 @@ def execute(tmp_path, monkeypatch):
         notebook = nbformat.read(FOLDER / f"{name}.ipynb", 4)
         lines = "\n".join(f"{key} = {value!r}" for key, value in parameters.items())
         notebook.cells.insert(tagged(notebook, "parameters") + 1, nbformat.v4.new_code_cell(lines))
+        notebook.cells.insert(0, nbformat.v4.new_code_cell(STRICT))
         notebook.cells.append(nbformat.v4.new_code_cell(checks))
         NotebookClient(notebook, timeout=600, resources={"metadata": {"path": tmp_path}}).execute()
         return [output for cell in notebook.cells for output in cell.get("outputs", [])]

@@ -32,7 +32,7 @@ def python(tmp_path):
 @pytest.mark.parametrize("page", list(filter(examples, PAGES)), ids=lambda page: page.name)
 def test_the_examples_run(page, tmp_path, python):
     (tmp_path / "example.py").write_text(examples(page))
-    python("example.py")
+    python("-W", "error::UserWarning", "-W", "error::RuntimeWarning", "example.py")
 
 
 def test_the_example_algorithm_runs_on_the_command_line(tmp_path, python):

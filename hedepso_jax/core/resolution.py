@@ -28,7 +28,9 @@ def largest_whole(dtype: np.dtype) -> int:
 
 def sample(array: np.ndarray) -> np.ndarray:
     """Some of the entries, in their order, with a column for each quantity that a table holds."""
-    array = np.squeeze(array)
+    array = array.squeeze()
+    if array.ndim < 2 and array.size <= 2 * _SAMPLE:
+        return array.reshape(-1, 1)
     if array.ndim == 2 and 0 < min(array.shape) <= _WIDEST_TABLE < 16 * max(array.shape):
         table = array if len(array) >= array.shape[1] else array.T
         return table[_places(len(table))]
@@ -50,6 +52,8 @@ def is_lost(array: np.ndarray, dtype: np.dtype) -> bool:
     if array.dtype.kind not in "iuf" or dtype.itemsize < 4 or not array.size:
         return False
     table = sample(array)
+    if table.shape[1] == 1 and _is_ordinary(float(table.min()), float(table.max())):
+        return False
     with np.errstate(all="ignore"):
         if table.dtype.kind == "f":
             table = np.where(np.isinf(table), np.nan, table)
@@ -59,6 +63,12 @@ def is_lost(array: np.ndarray, dtype: np.dtype) -> bool:
             return bool(size.max() > 0)
         is_offset = high - low < size / 2
         return any(_is_blurred(column, dtype) for column in table.T[is_offset])
+
+
+def _is_ordinary(low: float, high: float) -> bool:
+    """A quick look, which most arrays pass."""
+    size = max(-low, high)
+    return (size == 0 or 1e-30 < size < 1e30) and (low == high or high - low >= size / 2)
 
 
 def _is_blurred(column: np.ndarray, dtype: np.dtype) -> bool:

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from hedepso_jax.core import checks, flags, trees
+from hedepso_jax.core import checks, flags, notices, resolution, trees
 from hedepso_jax.core.types import PyTree
 
 _UNTRACEABLE = (
@@ -52,6 +52,20 @@ def real_output(
         raise ValueError(f"{fault} an array of shape {array.shape}.{remedy}")
     dtype = checks.float_type() if numpy is jnp else np.float64
     return numpy.asarray(array, dtype).reshape(-1 if shape is None else shape)
+
+
+def check_first_values(values: np.ndarray) -> None:
+    """Warn if the values of a first population, which spans the box, can hardly be told apart."""
+    dtype = checks.float_type()
+    values = values[np.isfinite(values)]
+    held = values[np.abs(values) <= np.finfo(dtype).max]  # the others may be a penalty
+    values = held if len(held) else values
+    if len(np.unique(values)) > 1 and resolution.is_lost(values, dtype):
+        change = "Leave any large constant out of the objective and scale it to a usual size"
+        notices.warn(
+            f"The objective's values, such as {values[0]}, are too close together for {dtype} to "
+            f"tell apart, so the answer may be wrong. {resolution.remedy(dtype, change)}"
+        )
 
 
 def _is_transposed(actual: tuple[int, ...], wanted: tuple[int, ...]) -> bool:

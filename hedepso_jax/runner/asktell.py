@@ -13,6 +13,7 @@ from hedepso_jax.core.result import Result
 from hedepso_jax.core.types import PyTree, Real, Whole
 from hedepso_jax.problem import constraints
 from hedepso_jax.problem.box import Bounds
+from hedepso_jax.problem.outputs import check_first_values
 from hedepso_jax.problem.problem import Problem
 from hedepso_jax.problem.requests import Answer
 from hedepso_jax.runner import loop
@@ -125,6 +126,8 @@ class AskTell:
         told = self._rows(values, "values")
         if told.shape[1] != 1:
             raise ValueError(f"values must have one number for each point, not {told.shape[1]}.")
+        if self._phase == _FIRST_POPULATION:
+            check_first_values(checks.unmasked(values).ravel())
         excess = [
             constraints.violation(self._rows(given, name), low, high, np)
             for name, given, low, high in (

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from hedepso_jax.core.result import Result, Status
+from hedepso_jax.problem.outputs import check_first_values
 from hedepso_jax.runner import loop
 from hedepso_jax.runner.devices.blocks import Block, deliver, join, never_begun
 from hedepso_jax.runner.devices.placement import own_runs
@@ -142,7 +143,13 @@ class Runner:
     def _begin(self, indices: np.ndarray) -> Block:
         if self.plan.saved is not None:
             return Block.resumed(indices, self.plan.saved, self.placement)
-        return Block(indices, self.plan.executor.begin(indices), indices < 0)
+        block = Block(indices, self.plan.executor.begin(indices), indices < 0)
+        if indices[0] == 0:
+            values = self.supervisor.first_values
+            check_first_values(
+                np.asarray(block.run.state.score.value)[0] if values is None else values
+            )
+        return block
 
     def _search(self, blocks: list[Block]) -> None:
         advance, budget = self.plan.executor.advance, int(self.job.start.max_evals)

@@ -28,6 +28,7 @@ class Supervisor:
     run: int = 0
     error: BaseException | None = None
     has_halted: bool = False
+    first_values: np.ndarray | None = None  # of a host objective, before they are rounded
 
     def allows_evaluation(self) -> bool:
         self.has_halted = self.has_halted or self.should_halt()
@@ -63,5 +64,7 @@ class Supervisor:
             answered[rows] = True
             if journal is not None:
                 journal.note(self.run, label, *np.atleast_2d(points[rows], outputs[rows]))
+        if self.first_values is None and call.size is None and answered.any():
+            self.first_values = outputs[answered, 0]
         with np.errstate(over="ignore"):
             return outputs.astype(checks.float_type()), answered

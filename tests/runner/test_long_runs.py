@@ -93,6 +93,7 @@ def test_resuming_gives_the_bits_of_an_unbroken_run(driver, precision, tmp_path)
     assert os.listdir(path.parent) == ["run"]
 
 
+@pytest.mark.filterwarnings("ignore::hedepso_jax.HeDEPSOWarning")  # of its mended function
 def test_a_host_function_resumes_after_its_exception(tmp_path):
     def simulate(x):
         if len(spy._points) == failing_call[0]:

@@ -61,6 +61,7 @@ def test_a_simulator_that_often_raises_is_paid_once(options, interval, tmp_path,
     assert os.listdir(tmp_path) == ["run"]
 
 
+@pytest.mark.filterwarnings("ignore::hedepso_jax.HeDEPSOWarning")  # of its mended function
 def test_a_host_constraint_is_paid_once_too(tmp_path):
     def call(objective, limit, **options):
         constraints = hp.Constraints(hp.host(limit))
@@ -96,6 +97,7 @@ def test_answers_from_before_the_first_save_belong_to_their_call(tmp_path):
         solve(Simulator(), checkpoint=tmp_path / "run", seed=1)
 
 
+@pytest.mark.filterwarnings("ignore::hedepso_jax.HeDEPSOWarning")  # of its mended function
 def test_a_line_that_was_cut_short_loses_only_itself(tmp_path):
     stop_after(30, tmp_path / "run")
     journal = tmp_path / "run.journal"

@@ -17,6 +17,7 @@ from hedepso_jax.core.types import PyTree
 from hedepso_jax.problem.problem import Problem
 
 _LONGEST_TRACED_LIST = 64  # each of its numbers is an input of every program
+_MOST_FETCHED = 100_000  # numbers of an array that must be copied from its devices to be read
 
 
 class _Columns(dict[object, np.ndarray]):
@@ -47,6 +48,8 @@ def as_numbers(leaf: object) -> np.ndarray | None:
     """The numbers in a leaf, if they are at hand: without any mask, and not traced."""
     if isinstance(leaf, jax.Array):
         if checks.is_traced(leaf) or trees.is_key(leaf) or not leaf.is_fully_addressable:
+            return None
+        if leaf.size > _MOST_FETCHED and [d.platform for d in leaf.devices()] != ["cpu"]:
             return None
     elif not (trees.is_numeric(leaf) or _is_special(leaf) or _is_list(leaf)):
         return None

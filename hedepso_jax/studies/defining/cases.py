@@ -70,10 +70,16 @@ def _data(problem: Problem) -> str:
     return digests.of(box, args, limits, problem.integrality, problem.offset, problem.optimum)
 
 
-@jax.jit
-def _score(problem: Problem, points: jax.Array) -> Score:
-    request = Request(problem.space.to_variables(points), jnp.ones(len(points), bool))
-    return Evaluator(problem)(request).score
+def _score(problem: Problem, points: np.ndarray) -> Score:
+    """A new trace each time, since the objective's data may have changed."""
+    leaves, rebuild = trees.flatten(problem)
+
+    def score(leaves: list[jax.Array], points: jax.Array) -> Score:
+        problem = rebuild(leaves)
+        request = Request(problem.space.to_variables(points), jnp.ones(len(points), bool))
+        return Evaluator(problem)(request).score
+
+    return jax.jit(score)(leaves, points)
 
 
 def _probe(problem: Problem) -> list[str]:

@@ -155,6 +155,27 @@ def test_an_axis_is_lost_when_rounding_moves_it_by_much_of_its_span(size, span, 
     assert is_lost if harm > 1e-3 else not (is_lost and span > -2.5)
 
 
+@pytest.mark.parametrize(("offset", "scale"), [(1e8, 1), (1, 1e-9), (0, 1e-50), (0, 1e50)])
+def test_values_that_float32_cannot_tell_apart_give_a_warning(float32, offset, scale):
+    def bowl(x):
+        return offset + scale * np.sum(x.astype(float) ** 2, axis=-1)
+
+    search = hp.AskTell([(-5, 5)] * 2, algorithm="de")
+    with pytest.warns(hp.HeDEPSOWarning, match="too close together for float32") as caught:
+        search.tell(bowl(search.ask()))
+        search.tell(bowl(search.ask()))
+        hp.minimize(hp.host(bowl), [(-5, 5)] * 2, algorithm="de", max_evals=100, runs=2)
+    assert [warning.filename for warning in caught] == [__file__] * 2
+
+
+def test_so_do_those_of_a_traced_objective_but_a_penalty_does_not(float32, driver):
+    solve = functools.partial(hp.minimize, bounds=[(-5, 5)] * 2, algorithm="de", max_evals=100)
+    with pytest.warns(hp.HeDEPSOWarning, match="too close together for float32"):
+        solve(lambda x, offset: offset + jnp.sum(x**2), args=(1e8,))
+    solve(lambda x, offset: offset + jnp.sum(x**2), args=(3000.0,))
+    solve(hp.host(lambda x: 1e300 if x[0] < 0 else float(x[1])))
+
+
 def test_a_host_function_gets_its_timestamps_whole_even_inside_jit(float32):
     def loss(p, t):
         return float(np.sum((p[0] * (t - t[0]) - 2 * SECONDS) ** 2))
