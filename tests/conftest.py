@@ -73,6 +73,12 @@ def precision(request):
 
 
 @pytest.fixture
+def strict_promotion():
+    with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
+        yield
+
+
+@pytest.fixture
 def fused_loop(monkeypatch):
     """Send even brief calls to the fused loop."""
     monkeypatch.setattr(choice, "_BRIEF_STEPS", 0)

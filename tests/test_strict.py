@@ -6,17 +6,10 @@ import numpy as np
 import pytest
 
 import hedepso_jax as hp
-from hedepso_jax.algorithms.registry import descriptions
 from hedepso_jax.runner.intake.admit import admit
 from hedepso_jax.runner.job import make_job
 
 pytestmark = [pytest.mark.filterwarnings("error"), pytest.mark.usefixtures("strict_promotion")]
-
-
-@pytest.fixture
-def strict_promotion():
-    with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
-        yield
 
 
 @pytest.mark.parametrize("suite", sorted({name.partition("/")[0] for name in hp.suites.names()}))
@@ -25,16 +18,6 @@ def test_every_problem_of_the_suites_is_taken_in(suite, precision):
         problem = hp.suites.get(name)
         frozen = admit(make_job(problem, "hedepso", 0, None, None, None, 0)).frozen.problem
         assert jax.eval_shape(frozen.value, jnp.zeros(problem.dim)).dtype == precision
-
-
-def test_every_algorithm_starts_and_steps():
-    problem = hp.suites.get("engineering/spring")
-    for algorithm in map(hp.algorithm, descriptions()):
-
-        def first_step(algorithm=algorithm):
-            return algorithm.step(problem, algorithm.init(problem, 0, 1000))[1]
-
-        assert jax.eval_shape(first_step).fun.shape == ()
 
 
 def test_a_fit_with_named_variables_whole_numbers_and_a_history(driver):

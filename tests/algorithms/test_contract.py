@@ -44,6 +44,7 @@ def small(name):
 
 
 @every_algorithm
+@pytest.mark.usefixtures("strict_promotion")
 def test_budget_nan_constraints_integers_history_and_checkpoints(name, tmp_path):
     spy, algorithm, budget = HostSpy(awkward), small(name), 3001
 

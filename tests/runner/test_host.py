@@ -10,6 +10,8 @@ import scipy.optimize
 import hedepso_jax as hp
 from tests.counting import HostSpy
 
+pytestmark = pytest.mark.usefixtures("strict_promotion")
+
 BOUNDS = [(-2, 2)] * 3
 
 
