@@ -1,6 +1,7 @@
 """Bounds on the variables, and the map between the user's structure and a flat vector."""
 
 import dataclasses
+import functools
 import math
 import numbers
 from collections.abc import Sequence
@@ -50,9 +51,13 @@ class Layout:
     structure: Any  # a PyTreeDef, which JAX's stubs do not declare as a type
     shapes: tuple[tuple[int, ...], ...]
 
+    @functools.cached_property
+    def _is_vector(self) -> bool:
+        return self.structure.num_nodes == 1 and len(self.shapes[0]) == 1
+
     def unflatten(self, x: Array) -> PyTree:
         """Turn flat vectors, with any leading axes, into the user's structure."""
-        if self.structure.num_nodes == 1 and self.shapes == (x.shape[-1:],):
+        if self._is_vector:
             return x
         leaves, start = [], 0
         for shape in self.shapes:
