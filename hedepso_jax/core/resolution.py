@@ -4,12 +4,14 @@ Rounding is harmless unless the numbers lie far from zero and close together, as
 Large arrays are judged by a sample, so nothing is copied.
 """
 
+from typing import Any
+
 import numpy as np
 
 _SAMPLE = 512
 _WIDEST_TABLE = 64  # columns that are judged one by one
 # Rounding does harm above this share of the span. Large numbers are often times, which need more.
-_HARMFUL, _HARMFUL_IF_LARGE = 1e-3, 1e-4
+_HARMFUL, _HARMFUL_IF_LARGE = 1e-3, 4e-5
 # A smaller span, as a share of the size, may be the rounding noise of a constant.
 _NOISE, _NOISE_IF_LARGE = 1e-9, 1e-13
 
@@ -24,6 +26,11 @@ def remedy(dtype: np.dtype, change: str) -> str:
 def largest_whole(dtype: np.dtype) -> int:
     """Up to here, a float holds every whole number."""
     return 2 ** (np.finfo(dtype).nmant + 1)
+
+
+def is_large(size: Any, dtype: np.dtype) -> Any:
+    """Whether a float of this size has hardly any digits after the point."""
+    return size >= largest_whole(dtype) / 16
 
 
 def sample(array: np.ndarray) -> np.ndarray:
@@ -74,17 +81,17 @@ def _is_ordinary(low: float, high: float) -> bool:
 def _is_blurred(column: np.ndarray, dtype: np.dtype) -> bool:
     column = column[~np.isnan(column)]
     size, span = float(np.abs(column).max()), float(column.max() - column.min())
-    step, is_large = float(np.spacing(dtype.type(size))), size >= largest_whole(dtype) / 16
-    is_coarse = step > span * (_HARMFUL_IF_LARGE if is_large else _HARMFUL)
-    if not span or not (is_coarse or is_large):
+    step, is_far = float(np.spacing(dtype.type(size))), is_large(size, dtype)
+    is_coarse = step > span * (_HARMFUL_IF_LARGE if is_far else _HARMFUL)
+    if not span or not (is_coarse or is_far):
         return False
     rounded, rises, falls = column.astype(dtype), column[1:] > column[:-1], column[1:] < column[:-1]
     is_axis = not (rises.any() and falls.any()) and np.sum(rises | falls) >= 2
     if column.dtype == dtype:  # rounded before it came here, unless it holds small whole numbers
         is_exact = size <= largest_whole(dtype) and not np.any(column % 1)
-        return bool(is_coarse and not is_exact and (is_large or is_axis))
+        return bool(is_coarse and not is_exact and (is_far or is_axis))
     if np.array_equal(rounded.astype(column.dtype), column):
         return False
-    varies = is_axis or span > size * (_NOISE_IF_LARGE if is_large else _NOISE)
+    varies = is_axis or span > size * (_NOISE_IF_LARGE if is_far else _NOISE)
     merges = is_axis and np.mean((rises | falls) & (rounded[1:] == rounded[:-1])) > 0.1
     return bool(varies and (is_coarse or merges))

@@ -5,6 +5,7 @@ import dataclasses
 import functools
 import hashlib
 import pickle
+import sys
 from collections.abc import Callable, Hashable, Iterable
 from typing import Any, TypeGuard, TypeVar, dataclass_transform
 
@@ -20,6 +21,7 @@ Tree = TypeVar("Tree")
 
 # Up to this many rows, comparing all pairs beats a sort, and on an accelerator a scatter.
 PAIRWISE_LIMIT = 256
+_LARGEST_COPIED = 100_000
 _KNOWN_CODE = ("builtins", "hedepso_jax", "optax")  # the disk cache covers their versions
 
 
@@ -169,6 +171,9 @@ class Static:
 
     content: Any
 
+    def unwrapped(self) -> Any:
+        return self.content
+
     @functools.cached_property
     def _identity(self) -> tuple[object, object]:
         content = self.content
@@ -185,6 +190,24 @@ class Static:
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Static) and self._identity == other._identity
+
+
+@jax.tree_util.register_static
+class Held(Static):
+    """Data that a traced function gets untraced. It may write to them, and is traced many times."""
+
+    def unwrapped(self) -> Any:
+        data = self.content
+        if isinstance(data, jax.Array):
+            return data
+        if getattr(data, "size", 0) > _LARGEST_COPIED:
+            if isinstance(data, np.ndarray):
+                view = data.view()
+                view.flags.writeable = False
+                return view
+            if hasattr(data, "iloc") and int(sys.modules["pandas"].__version__.split(".")[0]) > 2:
+                return data.copy(deep=False)  # pandas itself then copies on a write
+        return copy.deepcopy(data)
 
 
 def _contents(data: object) -> Hashable:
@@ -219,4 +242,4 @@ def unwrap_static(tree: PyTree) -> PyTree:
     def is_static(node: object) -> bool:
         return isinstance(node, Static)
 
-    return jax.tree.map(lambda x: x.content if is_static(x) else x, tree, is_leaf=is_static)
+    return jax.tree.map(lambda x: x.unwrapped() if is_static(x) else x, tree, is_leaf=is_static)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from hedepso_jax.core import checks, flags, notices, resolution, trees
-from hedepso_jax.core.types import PyTree
+from hedepso_jax.core.types import PyTree, Real
 
 _UNTRACEABLE = (
     jax.errors.TracerArrayConversionError,
@@ -61,11 +61,22 @@ def check_first_values(values: np.ndarray) -> None:
     held = values[np.abs(values) <= np.finfo(dtype).max]  # the others may be a penalty
     values = held if len(held) else values
     if len(np.unique(values)) > 1 and resolution.is_lost(values, dtype):
-        change = "Leave any large constant out of the objective and scale it to a usual size"
-        notices.warn(
-            f"The objective's values, such as {values[0]}, are too close together for {dtype} to "
-            f"tell apart, so the answer may be wrong. {resolution.remedy(dtype, change)}"
-        )
+        _warn_of_values(values[0], dtype)
+
+
+def check_level(values: np.ndarray, lowest: Real) -> None:
+    """Warn if those values were one large number, and the whole search found no other."""
+    dtype, is_level = checks.float_type(), len(values) > 1 and np.all(values == lowest)
+    if is_level and np.isfinite(lowest) and resolution.is_large(abs(lowest), dtype):
+        _warn_of_values(lowest, dtype)
+
+
+def _warn_of_values(example: Real, dtype: np.dtype) -> None:
+    change = "Leave any large constant out of the objective and scale it to a usual size"
+    notices.warn(
+        f"The objective's values, such as {example}, are too close together for {dtype} to "
+        f"tell apart, so the answer may be wrong. {resolution.remedy(dtype, change)}"
+    )
 
 
 def _is_transposed(actual: tuple[int, ...], wanted: tuple[int, ...]) -> bool:

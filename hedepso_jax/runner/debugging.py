@@ -27,9 +27,9 @@ def _as_jax(tree: PyTree) -> PyTree:
     return jax.tree.map(lambda leaf: jnp.asarray(leaf) if is_plain(leaf) else leaf, tree)
 
 
-def untraced(problem: Problem) -> Problem:
+def untraced(problem: Problem, keeps_numpy: bool) -> Problem:
     """For `jax_disable_jit`: each function gets real values, one point at a time."""
-    args = _as_jax(problem.args)
+    args = problem.args if keeps_numpy else _as_jax(problem.args)
 
     def eager(function: PyTree, takes_args: bool) -> PyTree:
         original = trees.unwrap_static(function)

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from hedepso_jax.core.result import Result, Status
-from hedepso_jax.problem.outputs import check_first_values
+from hedepso_jax.problem.outputs import check_first_values, check_level
 from hedepso_jax.runner import loop
 from hedepso_jax.runner.devices.blocks import Block, deliver, join, never_begun
 from hedepso_jax.runner.devices.placement import own_runs
@@ -121,6 +121,8 @@ class Runner:
                 self.evaluations_before += int(np.sum(group >= 0)) * int(self.job.start.max_evals)
                 self.watch.show(sum(self.team.share(self.evaluations_before)))
             reason = self._reason() or Status.FINISHED
+        if self.supervisor.first_values is not None and indices[0][0] == 0:
+            check_level(self.supervisor.first_values, outcomes[0].ledger.best_score.value[0])
         return self._result(outcomes, list(indices), reason)
 
     def _result(self, outcomes: list[Outcome], indices: list[np.ndarray], reason: Status) -> Result:
@@ -145,10 +147,9 @@ class Runner:
             return Block.resumed(indices, self.plan.saved, self.placement)
         block = Block(indices, self.plan.executor.begin(indices), indices < 0)
         if indices[0] == 0:
-            values = self.supervisor.first_values
-            check_first_values(
-                np.asarray(block.run.state.score.value)[0] if values is None else values
-            )
+            if self.supervisor.first_values is None:
+                self.supervisor.first_values = np.array(block.run.state.score.value)[0]
+            check_first_values(self.supervisor.first_values)
         return block
 
     def _search(self, blocks: list[Block]) -> None:

@@ -28,7 +28,7 @@ class Supervisor:
     run: int = 0
     error: BaseException | None = None
     has_halted: bool = False
-    first_values: np.ndarray | None = None  # of a host objective, before they are rounded
+    first_values: np.ndarray | None = None  # a host objective's are as yet unrounded
 
     def allows_evaluation(self) -> bool:
         self.has_halted = self.has_halted or self.should_halt()

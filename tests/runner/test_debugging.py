@@ -90,3 +90,13 @@ def test_without_jit_the_function_sees_real_values():
         found = hp.minimize(loss, BOX, args=(np.ones(2),), algorithm="de", max_evals=100)
     assert len(seen) == found.nfev == 100
     assert found.fun == pytest.approx(min(x for x in seen if x > 0) ** 2)
+
+
+@pytest.mark.parametrize("precision", ["float32"], indirect=True)
+def test_without_jit_timestamps_keep_their_digits(precision):
+    def loss(x, t):
+        return (x[0] - (t[1] - t[0])) ** 2
+
+    with under("disable_jit"):
+        found = hp.minimize(loss, [(0, 9)], args=(1.7e9 + np.array([0, 3]),), max_evals=200)
+    assert found.x == pytest.approx(3, abs=1e-3)

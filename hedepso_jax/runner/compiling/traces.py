@@ -11,7 +11,8 @@ from collections.abc import Callable, Hashable
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import Jaxpr
+import numpy as np
+from jax.extend.core import Jaxpr, Literal, Var
 
 from hedepso_jax.core import checks, trees
 from hedepso_jax.core.types import Array, PyTree
@@ -86,9 +87,29 @@ def _traced(
     def flat(x: jax.Array, *leaves: Array) -> Array:
         return compute(*rebuild(leaves), x)
 
-    traced = jax.make_jaxpr(flat)(jax.ShapeDtypeStruct((dim,), checks.float_type()), *leaves)
-    constants = [with_fixed_type(constant) for constant in traced.consts]
-    return Bound(Trace(traced.jaxpr), constants, jax.tree.leaves(function))
+    with np.errstate(over="ignore"):  # a cap of 1e100 is infinity in float32, and rightly so
+        traced = jax.make_jaxpr(flat)(jax.ShapeDtypeStruct((dim,), checks.float_type()), *leaves)
+    jaxpr, constants = traced.jaxpr, list(traced.consts)
+    parts = jax.tree.leaves((function, data), is_leaf=lambda part: isinstance(part, trees.Held))
+    if any(isinstance(part, trees.Held) for part in parts):
+        jaxpr, constants = _without_literals(jaxpr, constants)
+    return Bound(Trace(jaxpr), list(map(with_fixed_type, constants)), jax.tree.leaves(function))
+
+
+def _without_literals(jaxpr: Jaxpr, constants: list[Array]) -> tuple[Jaxpr, list[Array]]:
+    """Make inputs of its plain numbers. Those that come from held data would compile anew."""
+    variables, constants = list(jaxpr.constvars), list(constants)
+
+    def lifted(atom: Literal | Var) -> Literal | Var:
+        if not isinstance(atom, Literal):
+            return atom
+        variables.append(Var(atom.aval))
+        with np.errstate(over="ignore"):
+            constants.append(np.asarray(atom.val, atom.aval.dtype))  # type: ignore[attr-defined]
+        return variables[-1]
+
+    equations = [each.replace(invars=list(map(lifted, each.invars))) for each in jaxpr.eqns]
+    return jaxpr.replace(constvars=variables, eqns=equations), constants
 
 
 def freeze(job: Job) -> Job:

@@ -1,6 +1,7 @@
 """Traces a job's functions, in the first way that works, and warns of what tracing has lost."""
 
 import functools
+import warnings
 from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple
 
@@ -17,6 +18,12 @@ from hedepso_jax.runner.job import Job, with_fixed_type
 
 # Some checks take another trace, which functions that have passed them are spared.
 _PASSED: Shelf[list[bool]] = Shelf(192)
+_ROUGHLY = 2e-3  # pandas computes in float64, whatever JAX does
+_UNLIKE_PANDAS = (
+    "JAX cannot compute with pandas, so the columns in args became plain arrays. That changes "
+    "what the objective or a constraint returns: an array has no index to align or look up, does "
+    "not skip NaN, and has ddof=0. Pass .to_numpy() of each column, and write it for arrays."
+)
 
 
 class Admitted(NamedTuple):
@@ -32,13 +39,19 @@ def _frozen(job: Job, problem: Problem) -> Problem:
 
 def _first_way(job: Job, edit: Callable[[Any], Any] = lambda leaf: leaf) -> tuple[Problem, Problem]:
     """The problem as it is handed over, and frozen."""
-    errors = []
+    errors, misread = [], None
     for way in ways.ways_to_hand_over(job.problem, edit):
         try:
             problem = jax.tree.map(with_fixed_type, way)
-            return problem, _frozen(job, problem)
+            frozen = _frozen(job, problem)
         except Exception as error:
             errors.append(error)
+            continue
+        if misread or not spoilt.misreads_counts(frozen):
+            return problem, frozen
+        misread = problem, frozen
+    if misread:
+        return misread
     # The last way is the most forgiving, but its stand-ins lack the methods of what they stand for.
     raise next((e for e in reversed(errors) if not isinstance(e, AttributeError)), errors[0])
 
@@ -46,7 +59,9 @@ def _first_way(job: Job, edit: Callable[[Any], Any] = lambda leaf: leaf) -> tupl
 def admit(job: Job) -> Admitted:
     """Trace and check a job from `make_job`."""
     if flags.is_on("disable_jit") and not checks.is_traced((job, jax.device_put(np.int32(0)))):
-        job = job.evaluated_with(problem=debugging.untraced(job.problem))
+        job = job.evaluated_with(
+            problem=debugging.untraced(job.problem, ways.needs_digits(job.problem))
+        )
     before = noise.global_state()
     problem, frozen = _first_way(job)
     has_drawn = noise.global_state() != before
@@ -61,7 +76,8 @@ def admit(job: Job) -> Admitted:
             faults.append(_mask_in_args(job, frozen))
         elif not passed:
             faults.append(spoilt.lost_mask(frozen, originals))
-        faults.append(None if passed else _order(job, problem, frozen))
+        if not passed:
+            faults += [_order(job, problem, frozen), _columns(job, problem, frozen)]
     passed[:] = [] if any(faults) else [True]
     for fault in filter(None, faults):
         notices.warn(fault)
@@ -82,6 +98,7 @@ def _stamp(given: Problem, frozen: Problem) -> Hashable:
         *(hash(getattr(each, "__code__", type(each))) for each in functions),
         *(hash((b.trace, *map(of_constant, b.constants))) for b in traces.bound_functions(frozen)),
         *given.key_orders.values(),
+        *((*column.index[:8], *column.index[-8:]) for column in _from_pandas(given)),
     )
 
 
@@ -104,10 +121,29 @@ def _mask_in_args(job: Job, frozen: Problem) -> str | None:
     first = next(others)
     if not traces.traces_of(frozen) or probes.are_identical(frozen, first):
         return None
-    is_same = probes.agree(frozen, first) or probes.agree(frozen, next(others))
-    if is_same is False:
-        raise ValueError(checks.MASKED)
-    return None if is_same else checks.MASKED
+    if probes.agree(frozen, first) or probes.agree(frozen, next(others)):
+        return None
+    if checks.is_traced(frozen):  # it was judged on stand-ins
+        return checks.MASKED
+    raise ValueError(checks.MASKED)
+
+
+def _from_pandas(problem: Problem) -> list[Any]:
+    return [leaf for leaf in ways.data_of(problem) if hasattr(type(leaf), "iloc")]
+
+
+def _columns(job: Job, problem: Problem, frozen: Problem) -> str | None:
+    """Arrays have no labels, and their `std` is another, so compare with the user's own call."""
+    is_converted = len(_from_pandas(problem)) < len(_from_pandas(job.problem))
+    if not is_converted or not traces.traces_of(frozen) or checks.is_traced(frozen):
+        return None
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            is_same = probes.agree(ways.as_given(job.problem), frozen, _ROUGHLY)
+    except Exception:  # it runs on arrays alone, so it was written for those
+        return None
+    # If nothing is finite, that is explained after the search.
+    return None if is_same or not probes.agree(frozen, frozen) else _UNLIKE_PANDAS
 
 
 def _order(job: Job, problem: Problem, frozen: Problem) -> str | None:

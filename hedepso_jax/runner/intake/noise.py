@@ -19,10 +19,10 @@ from hedepso_jax.search import engine
 _TRACES = 8  # of a function that is known to draw, whose draws may happen to agree
 
 IN_FUNCTION = (
-    "The objective or a constraint changes from call to call, as with np.random, random, a clock "
-    "or a counter. JAX runs its Python once, so the search sees one frozen draw and finds the "
-    "minimum of that. Wrap it as hp.host(fun) to draw anew each time. If one draw is meant, make "
-    "it beforehand and pass it in args."
+    "The objective or a constraint draws from np.random or random, or otherwise changes from call "
+    "to call. JAX runs its Python once, so the search sees one frozen draw and finds the minimum "
+    "of that. Wrap it as hp.host(fun) to draw anew each time. If one draw is meant, make it "
+    "beforehand and pass it in args."
 )
 
 

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
@@ -56,28 +57,38 @@ def are_identical(first: Problem, second: Problem) -> bool:
     )
 
 
-def agree(first: Problem, second: Problem) -> bool | None:
-    """Whether they have the same values at a few points, or None if that cannot be known yet."""
-    if checks.is_traced((first, second)):
-        return None
-    with jax.ensure_compile_time_eval():
+def agree(first: Problem, second: Problem, tolerance: float | None = None) -> bool:
+    """Whether two problems have the same values at a few points."""
+    with jax.ensure_compile_time_eval(), np.errstate(all="ignore"):
         one, other = _outputs(first), _outputs(second)
-    tolerance = np.finfo(checks.float_type()).eps ** 0.6
-    is_close = one.shape == other.shape and np.allclose(one, other, tolerance, 0, equal_nan=True)
-    return bool(is_close and np.isfinite(one).any())
+        if one.shape != other.shape or not np.isfinite(one).any():
+            return False
+        tolerance = tolerance or float(np.finfo(checks.float_type()).eps) ** 0.6
+        usual = np.median(np.where(np.isfinite(one), np.abs(one), 0), axis=0)
+        return np.allclose(one, other, tolerance, tolerance * usual, equal_nan=True)
+
+
+def _stand_in(leaf: Any) -> Any:
+    """Some numbers in the place of traced ones, which are not known yet."""
+    if not checks.is_traced(leaf):
+        return leaf
+    if jnp.issubdtype(leaf.dtype, jnp.floating):
+        return np.random.default_rng(0).uniform(0.5, 1.5, leaf.shape).astype(leaf.dtype)
+    return jnp.zeros(leaf.shape, leaf.dtype)
 
 
 def _outputs(problem: Problem) -> np.ndarray:
     """At each point, the value and each constraint's room, whose order does not matter."""
+    problem = jax.tree.map(_stand_in, problem)
     lower, upper = np.asarray(problem.box.lower), np.asarray(problem.box.upper)
-    points = np.random.default_rng(0).uniform(lower, upper, (_PROBES, problem.dim))
+    width = upper - lower if np.any(upper > lower) else 1
+    points = lower + width * np.random.default_rng(0).random((_PROBES, problem.dim))
     rows = []
-    for x in problem.space.to_variables(jax.device_put(points)):
+    for x in np.array(problem.space.to_variables(jax.device_put(points))):
         parts = [] if problem.is_host else [np.ravel(problem.value(x))]
         for each in problem.conditions:
             if not each.is_host:
                 values = np.asarray(each.at(problem.box, x, problem.data))
-                with np.errstate(invalid="ignore"):
-                    parts.append(np.sort(np.minimum(values - each.low, each.high - values)))
+                parts.append(np.sort(np.minimum(values - each.low, each.high - values)))
         rows.append(np.concatenate(parts))
     return np.array(rows)

@@ -85,13 +85,32 @@ def _becomes_float(jaxpr: Jaxpr, variable: object) -> bool:
     return any(jnp.issubdtype(kind, jnp.floating) for kind in kinds)
 
 
-def inputs_of(frozen: Problem) -> Iterator[tuple[np.ndarray, Jaxpr, object]]:
+def _is_product(equation: Any) -> bool:
+    return equation.primitive.name in ("mul", "div", "integer_pow")
+
+
+def misreads_counts(frozen: Problem) -> bool:
+    """Whether tracing changed a flag or a size: `flag is True` never holds, and n·n may wrap."""
+    is_read: dict[int, bool] = {}
+    for array, jaxpr, variable in inputs_of(frozen, kinds="bi", most_axes=0):
+        uses = list(_uses(jaxpr, variable))
+        if array.dtype == bool:
+            is_read[id(array)] = is_read.get(id(array), False) or bool(uses)
+        elif int(array) ** 2 > np.iinfo(array.dtype).max and any(map(_is_product, uses)):
+            return True
+    return not all(is_read.values())
+
+
+def inputs_of(
+    frozen: Problem, kinds: str = "biufc", most_axes: int = 64
+) -> Iterator[tuple[np.ndarray, Jaxpr, object]]:
     """The arrays that a problem's traces get, each with its trace and its variable there."""
     for bound in bound_functions(frozen):
         jaxpr = bound.trace.jaxpr
         given = (*bound.constants, *bound.arrays, *jax.tree.leaves(frozen.data))
         for leaf, variable in zip(given, (*jaxpr.constvars, *jaxpr.invars[1:]), strict=False):
-            if (array := ways.as_numbers(leaf)) is not None:
+            array = ways.as_numbers(leaf) if np.ndim(leaf) <= most_axes else None
+            if array is not None and array.dtype.kind in kinds:
                 yield array, jaxpr, variable
 
 
@@ -123,7 +142,9 @@ def lost_digits(frozen: Problem, originals: Sequence[object]) -> str | None:
         if original is None and resolution.is_lost(array, working):
             is_rounded = array.dtype.kind == "f" or _becomes_float(jaxpr, variable)
             original = array if is_rounded else None
-        if original is not None and any(_uses(jaxpr, variable)):
+        uses = () if original is None else _uses(jaxpr, variable)
+        # One number that is out of range does no harm as a guard or a cap, but does as a factor.
+        if original is not None and any(original.ndim or _is_product(use) for use in uses):
             wraps = ways.overflows(original)
             dtype = array.dtype if wraps or array.dtype.kind == "f" else working
             return _complaint(resolution.sample(original), original.shape, dtype)

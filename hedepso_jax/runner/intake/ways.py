@@ -28,6 +28,9 @@ class _Columns(dict[object, np.ndarray]):
             raise AttributeError(name)
         return self[name]
 
+    def __len__(self) -> int:
+        return len(next(iter(self.values()), ()))
+
 
 def _is_list(node: object) -> bool:
     """Whether a list or tuple holds plain numbers, or rows of them."""
@@ -76,6 +79,18 @@ def is_spoilt_by_tracing(leaf: object) -> bool:
     if array.dtype.kind == "f":
         return resolution.is_lost(array, checks.float_type())
     return overflows(array)
+
+
+def _needs_digits(leaf: object) -> bool:
+    """Whether to hold it. A function may save large numbers by subtracting an origin."""
+    if is_spoilt_by_tracing(leaf):
+        return True
+    array, dtype = None if isinstance(leaf, jax.Array) else as_numbers(leaf), checks.float_type()
+    if array is None or array.dtype.kind != "f" or array.itemsize <= dtype.itemsize:
+        return False
+    values = resolution.sample(array)
+    values = values[resolution.is_large(np.abs(values), dtype) & np.isfinite(values)]
+    return bool(np.any(values.astype(dtype) != values))
 
 
 def _without_overflow(leaf: Any) -> Any:
@@ -153,12 +168,12 @@ def ways_to_hand_over(
     """The problem with its data held in each way that differs, after an `edit` of each leaf."""
     leaves, structure = _parts(problem)
     leaves = [edit(leaf) for leaf in leaves]
-    is_spoilt = [is_spoilt_by_tracing(leaf) for leaf in leaves]
+    is_spoilt = [_needs_digits(leaf) for leaf in leaves]
     if problem.is_host:  # which gets its args untouched, even from within jit
         ways: tuple[_Way, ...] = (_AS_GIVEN,) * any(is_spoilt) + _WAYS
     else:
         leaves = [_without_overflow(x) if s else x for x, s in zip(leaves, is_spoilt, strict=True)]
-        ways = ((_AS_GIVEN, *_WAYS[-2:]) if any(is_spoilt) else ()) + _WAYS
+        ways = (_AS_GIVEN, *_WAYS[-2:], (_plain, _needs_digits)) * any(is_spoilt) + _WAYS
     tried = set()
     for change, holds in ways:
         changed = [change(leaf) for leaf in leaves]
@@ -166,7 +181,23 @@ def ways_to_hand_over(
         if (way := (*map(type, changed), *held)) not in tried:
             tried.add(way)
             pairs = zip(changed, held, strict=True)
-            yield _with_parts(problem, structure, [trees.Static(x) if h else x for x, h in pairs])
+            yield _with_parts(problem, structure, [_held(x) if h else x for x, h in pairs])
+
+
+def _held(leaf: object) -> trees.Static:
+    is_data = trees.is_numeric(leaf) or _is_special(leaf) or _is_list(leaf)
+    return trees.Held(leaf) if is_data or isinstance(leaf, _Columns) else trees.Static(leaf)
+
+
+def as_given(problem: Problem) -> Problem:
+    """The problem with all its data held, as in the user's own call."""
+    leaves, structure = _parts(problem)
+    return _with_parts(problem, structure, list(map(_held, leaves)))
+
+
+def needs_digits(problem: Problem) -> bool:
+    """Whether some of its data must stay in NumPy."""
+    return any(map(_needs_digits, data_of(problem)))
 
 
 def _with_parts(problem: Problem, structure: Any, leaves: list[Any]) -> Problem:

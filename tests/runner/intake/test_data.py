@@ -84,6 +84,46 @@ def test_data_that_float32_cannot_hold_are_used_as_in_a_plain_call(float32, data
     assert problem(POINT) == pytest.approx(np.sum((0.5 * SECONDS + 3) ** 2), rel=1e-5)
 
 
+def test_large_numbers_are_held_however_far_apart(float32):
+    years = 1.7e9 + np.array([0, 10.5, 3e8])
+    problem = admitted(
+        lambda p, t, a, b: p[0] * (t[1] - t[0]) + p[1] * (b - a), years, 2e9 + 1, 2e9 + 5
+    )
+    assert problem(POINT) == 0.5 * 10.5 + 3 * 4
+
+
+@pytest.mark.parametrize("size", [3, 200_000])
+@pytest.mark.parametrize("kind", [np.array, pd.Series])
+def test_a_function_that_writes_to_its_data_harms_nothing(float32, kind, size):
+    def loss(p, y, cap):
+        y /= 10
+        return jnp.minimum(jnp.mean((p[0] - y) ** 2), cap)
+
+    y = kind(np.full(size, 20.0))
+    assert admitted(loss, y, 1e100)(POINT) == pytest.approx(1.5**2, rel=1e-3)
+    assert np.all(y == 20)
+
+
+@pytest.mark.parametrize(
+    ("loss", "args"),
+    [
+        (lambda p, c, guard: (p[0] - c) ** 2 / (1 + guard), lambda c: (c, 1e-300)),
+        (lambda p, stiffness: p[0] * stiffness, lambda c: (2.1e11 * c,)),
+        (lambda p, y: p[0] / y.var(), lambda c: (pd.Series([1, 2, c]),)),
+        (lambda p, w: p[0] * sum(w), lambda c: ([c] * 70,)),
+    ],
+)
+def test_new_values_of_held_data_give_the_same_program(float32, loss, args):
+    first, second = (admitted(loss, *args(c)) for c in (3.0, 4.0))
+    assert jax.tree.structure(first) == jax.tree.structure(second)
+    assert second(POINT) == pytest.approx(loss(POINT, *args(4.0)))
+
+
+def test_a_flag_and_a_size_mean_what_they_do_in_python(float32):
+    assert admitted(lambda p, flag: p[0] if flag is True else p[1], True)(POINT) == 0.5
+    assert admitted(lambda p, n: p[0] * (n * n / 1e10), 100_000)(POINT) == 0.5
+
+
 def sine(p, t):
     return jnp.sum(jnp.sin(p[0] * t))
 
@@ -98,6 +138,7 @@ SPOILT = {
     "a year of minutes": lambda: admitted(sine, 1.7e9 + 60 * np.arange(525_600.0)),
     "a faint dip": lambda: admitted(sine, 1 - 1e-6 * np.exp(-((T - 2) ** 2))),
     "too small": lambda: admitted(sine, 1e-50 * T),
+    "a small factor": lambda: admitted(sine, 1e-50),
     "too large": lambda: admitted(sine, 1e50 * T),
     "closure": lambda: admitted(lambda p: sine(p, STAMPS)),
     "closure, all one": lambda: admitted(lambda p, t=STAMPS[:9]: sine(p, t)),
@@ -170,8 +211,9 @@ def test_values_that_float32_cannot_tell_apart_give_a_warning(float32, offset, s
 
 def test_so_do_those_of_a_traced_objective_but_a_penalty_does_not(float32, driver):
     solve = functools.partial(hp.minimize, bounds=[(-5, 5)] * 2, algorithm="de", max_evals=100)
-    with pytest.warns(hp.HeDEPSOWarning, match="too close together for float32"):
-        solve(lambda x, offset: offset + jnp.sum(x**2), args=(1e8,))
+    for offset in (1e8, 2.0**40):
+        with pytest.warns(hp.HeDEPSOWarning, match="too close together for float32"):
+            solve(lambda x, offset: offset + jnp.sum(x**2), args=(offset,))
     solve(lambda x, offset: offset + jnp.sum(x**2), args=(3000.0,))
     solve(hp.host(lambda x: 1e300 if x[0] < 0 else float(x[1])))
 
@@ -261,6 +303,7 @@ FRAME = pd.DataFrame({"t": T, "y": LINE}, index=np.arange(41)[::-1])
         (lambda p, d: line(p, d["t"], d.y), (FRAME,)),
         (lambda p, d: line(p, d["t"].to_numpy(), d.iloc[:, 1].values), (FRAME,)),
         (line, (FRAME.t, FRAME.y)),
+        (lambda p, d: ((p[0] * d.t + p[1] - d.y) ** 2).mean() * len(d), (FRAME,)),
         (lambda p, t: line(p, t.values, LINE) + t[40], (FRAME.t,)),  # by label, which is 0
         (line, (T.tolist(), LINE.tolist())),
         (lambda p, y: line(p, T, jnp.array(y)), (LINE.tolist(),)),
@@ -272,6 +315,21 @@ FRAME = pd.DataFrame({"t": T, "y": LINE}, index=np.arange(41)[::-1])
 )
 def test_tables_lists_sizes_and_flags_work_as_in_a_plain_call(loss, args):
     assert admitted(loss, *args)(POINT) == pytest.approx(np.sum((1 - T) ** 2))
+
+
+@pytest.mark.parametrize(
+    "loss",
+    [
+        lambda p, a, b: ((p[0] * a - a / a.std()) ** 2).sum(),
+        lambda p, a, b: ((p[0] * b - b[0]) ** 2).sum(),
+        lambda p, a, b: ((p[0] * a - b) ** 2).sum(),
+    ],
+    ids=["ddof", "label", "alignment"],
+)
+def test_columns_that_mean_something_else_as_arrays_give_a_warning(loss):
+    column = pd.Series([1.0, 2, 3])
+    with pytest.warns(hp.HeDEPSOWarning, match="to_numpy"):
+        admitted(loss, column, 2 * column[::-1], bounds=[(0, 2)])
 
 
 def test_a_size_in_args_works_with_a_checkpoint_and_new_data_compile_nothing(tmp_path):

@@ -129,6 +129,7 @@ def test_a_function_that_depends_on_the_order_of_keys_gives_a_warning(call):
 def test_where_the_order_does_not_matter_there_is_no_warning():
     check(by_name, NAMED, constraints=LinearConstraint([[1, 1, 1]], -np.inf, 0.7))
     check(lambda p: sum(v**2 for v in p.values()), NAMED)
+    jax.eval_shape(lambda c: check(lambda p: sum(c * v for v in p.values()), NAMED), 1.0)
     check(hp.host(by_name), NAMED)
     check(by_place, hp.Box(dict.fromkeys(sorted(KEYS), 0), 1))
     assert NAMED.layout.unflatten(np.arange(3)) == {"amplitude": 0, "offset": 1, "tau": 2}
