@@ -3,6 +3,9 @@
 It is the ε-constraint rule of Takahama and Sakai (Lin et al. 2023, Eq. 16). Violations of at most
 ε count as none; the lower violation wins, and the lower value settles a tie. Without constraints
 only values are left. NaN is worse than any number.
+
+A point whose value is NaN or +inf comes after all others, even if it is feasible. Among such points
+the lower violation wins whatever ε is, which leads a search to where the objective is defined.
 """
 
 from types import EllipsisType
@@ -59,9 +62,10 @@ def _keys(score: Score, epsilon: Real) -> tuple[jax.Array, ...]:
     """Integers whose dictionary order is the rule."""
     if score.violation is None:
         return (ordinal(score.value),)
-    excess = jnp.where(score.violation <= epsilon, 0, score.violation)
-    # Being feasible does not redeem a point that has no usable value.
-    return ordinal(jnp.where(score.value < jnp.inf, excess, jnp.inf)), ordinal(score.value)
+    is_usable = score.value < jnp.inf
+    excess = ordinal(jnp.where(is_usable & (score.violation <= epsilon), 0, score.violation))
+    # No violation is negative, which leaves the negative integers for the usable points.
+    return jnp.where(is_usable, excess - jnp.iinfo(excess.dtype).max, excess), ordinal(score.value)
 
 
 def _precedes(

@@ -64,7 +64,8 @@ def improvements(before: Score, after: Score, succeeded: jax.Array, epsilon: Rea
     gain = before.value - after.value
     if before.violation is None or after.violation is None:
         return shares(gain, succeeded)
-    is_closer = before.violation > jnp.maximum(after.violation, epsilon)
+    allowed = jnp.where(after.value < jnp.inf, epsilon, 0)
+    is_closer = before.violation > jnp.maximum(after.violation, allowed)
     by_violation = shares(before.violation - after.violation, succeeded & is_closer)
     return by_violation + shares(gain, succeeded & ~is_closer)
 

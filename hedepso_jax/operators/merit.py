@@ -16,13 +16,16 @@ def costs(score: Score, epsilon: Real) -> jax.Array:
     """A finite number for each score, which is never lower for a worse one.
 
     A feasible point costs its value, and an infeasible one the worst feasible value plus its
-    violation (Deb 2000). NaN and +inf cost as much as the worst of the rest.
+    violation (Deb 2000). NaN and +inf cost as much as the worst of the rest, plus their violation.
     """
     limit = jnp.finfo(score.value.dtype).max / 4  # so that differences of costs are finite too
     cost, is_usable = jnp.clip(score.value, -limit, limit), score.value < jnp.inf
-    if score.violation is not None:
-        is_usable &= score.violation < jnp.inf
-        is_feasible = score.violation <= epsilon
-        penalised = _largest(cost, is_usable & is_feasible) + jnp.minimum(score.violation, limit)
-        cost = jnp.where(is_feasible, cost, penalised)
-    return jnp.where(is_usable, cost, _largest(cost, is_usable))
+    if score.violation is None:
+        return jnp.where(is_usable, cost, _largest(cost, is_usable))
+    is_measured, penalty = score.violation < jnp.inf, jnp.minimum(score.violation, limit)
+    is_feasible = is_usable & (score.violation <= epsilon)
+    cost = jnp.where(is_feasible, cost, _largest(cost, is_feasible) + penalty)
+    worst = _largest(cost, is_usable & is_measured)
+    cost = jnp.where(is_usable, jnp.where(is_measured, cost, worst), worst + penalty)
+    is_known = is_usable | is_measured
+    return jnp.where(is_known, cost, _largest(cost, is_known))

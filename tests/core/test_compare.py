@@ -14,9 +14,11 @@ VIOLATIONS = [0.0, 0.1, 0.5, 3.0, np.inf]
 
 
 def beats(first, second, epsilon):
-    """Eq. 16, after making a point without a usable value as infeasible as can be."""
-    (f, phi), (g, psi) = ((v, excess if v < np.inf else np.inf) for v, excess in (first, second))
-    if (phi <= epsilon and psi <= epsilon) or phi == psi:
+    """Eq. 16, with the points that have no usable value last, and judged with ε = 0."""
+    (f, phi), (g, psi) = first, second
+    if (f < np.inf) != (g < np.inf):
+        return f < np.inf
+    if (f < np.inf and phi <= epsilon and psi <= epsilon) or phi == psi:
         return f < g or (np.isnan(g) and not np.isnan(f))
     return phi < psi
 
