@@ -36,9 +36,6 @@ class Descent(Protocol[Walk]):
     def reads_constraints(self) -> bool:
         """Whether it needs each constraint's value and gradient, and not only the violation."""
 
-    def init(self, start: jax.Array, like: Score) -> Walk:
-        """A walk whose next point is `start`. `like` is any score of the problem."""
-
     def next_point(self, space: Space, walk: Walk) -> Trial:
         """Where to evaluate next."""
 
@@ -52,3 +49,10 @@ class Descent(Protocol[Walk]):
 
     def is_over(self, space: Space, walk: Walk) -> Flag:
         """Whether more steps would gain nothing."""
+
+
+class Startable(Descent[Walk], Protocol[Walk]):
+    """A descent from one point."""
+
+    def init(self, start: jax.Array, like: Score) -> Walk:
+        """A walk whose next point is `start`. `like` is any score of the problem."""

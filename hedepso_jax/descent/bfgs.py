@@ -17,6 +17,7 @@ from hedepso_jax.core.types import Whole
 from hedepso_jax.descent import drive, replay
 from hedepso_jax.descent.bisection import Bisection, Bracket
 from hedepso_jax.descent.polish import LBFGS, Polish, Polishing
+from hedepso_jax.descent.vigilance import Verdict, Vigilant, Watched
 from hedepso_jax.problem.driver import Driver
 from hedepso_jax.problem.requests import Answer, Request
 from hedepso_jax.problem.space import Space
@@ -72,7 +73,7 @@ class BFGS(Polish):
 
     def _suits(self, driver: Driver) -> bool:
         is_small = driver.space.dim <= LARGEST_DIM and not driver.is_constrained
-        return is_small and driver.gradient_mode(self.gradient) == "reverse"
+        return is_small and self.gradient_mode(driver) == "reverse"
 
 
 def _calls_left(ledger: Ledger) -> jax.Array:
@@ -85,6 +86,7 @@ class _Rounds(NamedTuple):
     unit: jax.Array  # makes the first gradient's size 1, so that the objective's scale is nothing
     failures: jax.Array
     has_begun: jax.Array
+    verdict: jax.Array
 
 
 _Progress = drive.Progress[_Rounds]
@@ -221,24 +223,25 @@ def _search(driver: Driver, progress: _Progress) -> _Found:
 
 def _begin_examining(
     space: Space, progress: _Progress, found: _Found
-) -> tuple[drive.Course[Bracket], drive.Progress[Bracket]]:
+) -> tuple[drive.Course[Watched[Bracket]], drive.Progress[Watched[Bracket]]]:
     ledger = progress.ledger.charge(found.evaluations, found.evaluations)
     bisection = Bisection(found.candidates, progress.walk.gradient, progress.walk.has_begun)
-    course = drive.Course(bisection, space, ledger.max_evals, "reverse")
+    course = drive.Course(Vigilant(bisection), space, ledger.max_evals, "reverse")
     return course, drive.begin(course, ledger, found.candidates[0])
 
 
 def _decide(ledger: Ledger, rounds: _Rounds) -> _Progress:
     has_hope = (rounds.failures < _PATIENCE) & ~ledger.has_reached_target
+    has_hope &= rounds.verdict == Verdict.SOUND.value
     return drive.Progress(ledger, rounds, has_hope & (_calls_left(ledger) >= _LEAST_ROUND))
 
 
 def _before_start(space: Space, ledger: Ledger) -> _Progress:
     lower, upper = space.bounds()
     basis, one = jnp.diag(upper - lower), jnp.ones((), lower.dtype)
-    return _decide(
-        ledger, _Rounds(jnp.zeros_like(lower), basis, one, jnp.int32(0), jnp.array(False))
-    )
+    zero, sound = jnp.int32(0), jnp.int32(Verdict.SOUND.value)
+    rounds = _Rounds(jnp.zeros_like(lower), basis, one, zero, jnp.array(False), sound)
+    return _decide(ledger, rounds)
 
 
 def _cholesky(matrix: jax.Array) -> jax.Array:
@@ -261,11 +264,12 @@ def _cholesky(matrix: jax.Array) -> jax.Array:
 
 
 def _learn(
-    space: Space, progress: _Progress, found: _Found, examined: drive.Progress[Bracket]
+    space: Space, progress: _Progress, found: _Found, examined: drive.Progress[Watched[Bracket]]
 ) -> _Progress:
     """The next round's basis, and whether it is worth playing."""
     (lower, upper), (before, rounds, _), ledger = space.bounds(), progress, examined.ledger
-    width, gradient, has_gained = upper - lower, examined.walk.gradient, examined.walk.has_gained
+    bracket, verdict = examined.walk.inner, examined.walk.verdict
+    width, gradient, has_gained = upper - lower, bracket.gradient, bracket.has_gained
     learnt = dot(rounds.basis, _cholesky(found.inverse_hessian))
     learnt = jnp.where(jnp.isfinite(learnt).all(), learnt, rounds.basis)
     basis = jnp.where(has_gained, learnt, rounds.basis / 10)
@@ -286,9 +290,9 @@ def _learn(
     failures = jnp.where(is_over, _PATIENCE, failures)
     # A round that was halted before its candidates were examined still keeps its best point.
     kept = ledger.best, ledger.best_score
-    best, score = trees.where(examined.walk.tried < 2, _lower(found.lowest, kept), kept)
+    best, score = trees.where(bracket.tried < 2, _lower(found.lowest, kept), kept)
     ledger = dataclasses.replace(ledger, best=best, best_score=score)
-    return _decide(ledger, _Rounds(gradient, basis, unit, failures, jnp.array(True)))
+    return _decide(ledger, _Rounds(gradient, basis, unit, failures, jnp.array(True), verdict))
 
 
 def _play(driver: Driver, progress: _Progress) -> _Progress:

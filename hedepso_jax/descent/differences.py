@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from hedepso_jax.core import trees
+from hedepso_jax.core.ledger import affordable
 from hedepso_jax.core.types import Flag, Real
 from hedepso_jax.problem.requests import Answer, Request
 from hedepso_jax.problem.space import Space
@@ -38,15 +39,16 @@ def fineness_for(value: jax.Array, slope: jax.Array) -> Real:
     return jnp.where(safe < 1, jnp.maximum(safe, 1 / 64), 1)
 
 
-def _neighbours(space: Space, x: jax.Array, fineness: Real) -> jax.Array:
-    """Where each variable goes: √eps of its scale away, within the box."""
+def neighbours(space: Space, x: jax.Array, fineness: Real) -> jax.Array:
+    """Where each variable goes: √eps of its scale away, within the box, if it is continuous."""
     lower, upper = space.bounds()
     width = upper - lower
     step = jnp.sqrt(jnp.finfo(x.dtype).eps) * jnp.maximum(
         jnp.minimum(jnp.abs(x), width), width / 100
     )
     step = jnp.maximum(fineness * step, 4 * jnp.abs(jnp.spacing(x)))
-    return space.confine(jnp.where(x + step <= upper, x + step, x - step))
+    moved = space.confine(jnp.where(x + step <= upper, x + step, x - step))
+    return jnp.where(space.is_continuous(), moved, x)
 
 
 def begin(
@@ -55,7 +57,7 @@ def begin(
     """Unless `is_wanted`, the stencil asks for nothing and its derivatives are NaN."""
     size = min(len(x), BLOCK)
     around = jnp.full((-(-len(x) // size) * size, len(centre)), jnp.nan, x.dtype)
-    moved = jnp.where(space.is_continuous(), _neighbours(space, x, fineness), x)
+    moved = neighbours(space, x, fineness)
     return Stencil(x, moved, centre, around, jnp.zeros((), jnp.int32), jnp.asarray(is_wanted))
 
 
@@ -89,3 +91,53 @@ def derivatives(stencil: Stencil) -> jax.Array:
     """(f(x + h·eⱼ) - f(x))/h for each output f, as an `Answer` for one point has them."""
     changes = stencil.around[: len(stencil.x)] - stencil.centre
     return (changes.T / (stencil.moved - stencil.x))[None]
+
+
+def lacking(space: Space, answer: Answer) -> jax.Array:
+    """The variables for which autodiff gave NaN at one point, for an output that is finite."""
+    assert answer.derivatives is not None
+    is_finite = jnp.isfinite(answer.outputs[0])
+    is_lacking = jnp.any(is_finite[:, None] & jnp.isnan(answer.derivatives[0]), axis=0)
+    return is_finite[0] & space.is_continuous() & is_lacking
+
+
+class Patch(NamedTuple):
+    """Autodiff's `answer` at `x`, whose NaNs are replaced one `pending` variable at a time."""
+
+    x: jax.Array
+    moved: jax.Array
+    answer: Answer
+    pending: jax.Array
+    goes_on: jax.Array
+
+
+def begin_patch(
+    space: Space, x: jax.Array, answer: Answer, fineness: Real, allowance: jax.Array
+) -> Patch:
+    """It asks for at most `allowance` points."""
+    pending = affordable(allowance, len(x), lacking(space, answer))
+    return Patch(x, neighbours(space, x, fineness), answer, pending, pending.any())
+
+
+def _next_variable(patch: Patch) -> jax.Array:
+    return affordable(1, len(patch.x), patch.pending)
+
+
+def ask_patch(patch: Patch) -> Request:
+    """The neighbour along the first pending variable."""
+    point = jnp.where(_next_variable(patch), patch.moved, patch.x)
+    reads_constraints = patch.answer.constraints is not None
+    return Request(point[None], patch.goes_on[None], "all", None, reads_constraints)
+
+
+def tell_patch(patch: Patch, neighbour: Answer) -> Patch:
+    """Put its differences where that variable's derivatives are NaN."""
+    known, is_moved = patch.answer.derivatives, _next_variable(patch)
+    assert known is not None
+    changes = (neighbour.outputs - patch.answer.outputs)[:, :, None]
+    slopes = changes / jnp.sum(jnp.where(is_moved, patch.moved - patch.x, 0))
+    mended = jnp.where(is_moved[None, None] & jnp.isnan(known), slopes, known)
+    pending = patch.pending & ~is_moved
+    return patch._replace(
+        answer=patch.answer._replace(derivatives=mended), pending=pending, goes_on=pending.any()
+    )

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Generic, NamedTuple, Protocol, TypeVar
+from typing import Generic, NamedTuple, Protocol, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -10,8 +10,8 @@ import jax.numpy as jnp
 from hedepso_jax.core.ledger import Ledger
 from hedepso_jax.core.types import Whole
 from hedepso_jax.descent import differences
-from hedepso_jax.descent.base import Descent, Trial, Walk
-from hedepso_jax.descent.differences import Stencil
+from hedepso_jax.descent.base import Descent, Startable, Trial, Walk
+from hedepso_jax.descent.differences import Patch, Stencil
 from hedepso_jax.problem.driver import Driver
 from hedepso_jax.problem.requests import STATIC, Answer, Coverage, GradientMode, Request
 from hedepso_jax.problem.space import Space
@@ -28,13 +28,17 @@ class Turn(Protocol[Watched]):
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Course(Generic[Walk]):
-    """A descent that ends at the target, with its `turn`, or before `ledger.spent` > `limit`."""
+    """A descent that ends at the target, with its `turn`, or before `ledger.spent` > `limit`.
+
+    If it `mends`, finite differences replace those of autodiff's derivatives that are NaN.
+    """
 
     descent: Descent[Walk]
     space: Space
     limit: jax.Array
     mode: GradientMode = dataclasses.field(metadata=STATIC)
     turn: Turn[Walk] | None = None
+    mends: bool = dataclasses.field(default=False, metadata=STATIC)
 
 
 class Progress(NamedTuple, Generic[Walk]):
@@ -63,7 +67,8 @@ def resume(course: Course[Walk], ledger: Ledger, walk: Walk) -> Progress[Walk]:
 
 def begin(course: Course[Walk], ledger: Ledger, start: jax.Array) -> Progress[Walk]:
     """A new walk from `start`."""
-    return resume(course, ledger, course.descent.init(start, ledger.best_score))
+    descent = cast(Startable[Walk], course.descent)
+    return resume(course, ledger, descent.init(start, ledger.best_score))
 
 
 def _ask(course: Course[Walk], progress: Progress[Walk]) -> tuple[Trial, Request]:
@@ -87,9 +92,9 @@ def _record(ledger: Ledger, points: jax.Array, answer: Answer) -> tuple[Ledger, 
 
 
 def _advance(
-    course: Course[Walk], ledger: Ledger, walk: Walk, trial: Trial, answer: Answer
+    course: Course[Walk], ledger: Ledger, walk: Walk, trial: Trial, answer: Answer, extra: Whole = 0
 ) -> Progress[Walk]:
-    steps_left = -((ledger.spent - course.limit) // _cost(course, ledger))
+    steps_left = -((ledger.spent - course.limit) // (_cost(course, ledger) + extra))
     walk = course.descent.advance(course.space, walk, trial, answer, steps_left)
     return resume(course, ledger, walk)
 
@@ -122,6 +127,38 @@ def _tell_differences(
 ) -> Progress[Walk]:
     answer = answer._replace(derivatives=differences.derivatives(stencil))
     return _advance(course, ledger, walk, trial, answer)
+
+
+def _tell_flawed(
+    course: Course[Walk], progress: Progress[Walk], trial: Trial, answer: Answer
+) -> tuple[tuple[Ledger, Patch], jax.Array]:
+    """Also returns how many differences a step from here would cost."""
+    ledger, answer = _record(progress.ledger, trial.points, answer)
+    moves = course.descent.accepts(course.space, progress.walk, trial, answer)
+    allowance = jnp.where(moves & ~ledger.has_reached_target, course.limit - ledger.spent, 0)
+    patch = differences.begin_patch(
+        course.space, trial.points[0], answer, trial.fineness, allowance
+    )
+    return (ledger, patch), jnp.sum(differences.lacking(course.space, answer), dtype=jnp.int32)
+
+
+def _tell_patch(
+    ledger: Ledger, patch: Patch, points: jax.Array, answer: Answer
+) -> tuple[Ledger, Patch]:
+    ledger, answer = _record(ledger, points, answer)
+    return ledger, differences.tell_patch(patch, answer)
+
+
+def _tell_mending(
+    driver: Driver, course: Course[Walk], progress: Progress[Walk], trial: Trial, answer: Answer
+) -> Progress[Walk]:
+    def take_neighbour(carried: tuple[Ledger, Patch]) -> tuple[Ledger, Patch]:
+        request = driver.call(differences.ask_patch, carried[1])
+        return driver.call(_tell_patch, *carried, request.points, driver.evaluate(request))
+
+    first, count = driver.call(_tell_flawed, course, progress, trial, answer)
+    ledger, patch = driver.loop(lambda last: driver.read(last[1].goes_on), take_neighbour, first)
+    return driver.call(_advance, course, ledger, progress.walk, trial, patch.answer, count)
 
 
 def repeat(
@@ -159,6 +196,8 @@ def descend(
     def step(progress: Progress[Walk]) -> Progress[Walk]:
         trial, request = driver.call(_ask, course, progress)
         answer = driver.evaluate(request)
+        if course.mends:
+            return _tell_mending(driver, course, progress, trial, answer)
         if course.mode != "finite":
             return driver.call(_tell, course, progress, trial, answer)
         ledger, stencil, answer = driver.call(_tell_centre, course, progress, trial, answer)

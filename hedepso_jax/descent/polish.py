@@ -1,18 +1,24 @@
 """Polishes: local searches that end a run, with a share of its budget."""
 
+import dataclasses
 import math
+from collections.abc import Callable
 from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
+from hedepso_jax.core import trees
 from hedepso_jax.core.ledger import Ledger
 from hedepso_jax.core.settings import Settings, setting
-from hedepso_jax.core.types import Whole
+from hedepso_jax.core.types import Array, Whole
 from hedepso_jax.descent import drive, sqp
-from hedepso_jax.descent.base import Descent
+from hedepso_jax.descent.base import Startable
 from hedepso_jax.descent.lbfgs import LimitedMemory
+from hedepso_jax.descent.vigilance import Verdict, Vigilant, Watched
 from hedepso_jax.problem.driver import Driver
+from hedepso_jax.problem.requests import GradientMode
 from hedepso_jax.problem.space import Space
 
 Polishing: TypeAlias = drive.Progress[Any]  # each kind of polish has its own walk
@@ -37,12 +43,12 @@ class Polish(Settings):
 
     def reserve(self, space: Space, max_evals: Whole) -> jax.Array:
         """The evaluations that the search leaves unspent; none if no variable is continuous."""
-        wanted = jnp.minimum(self.evals_per_dim * space.dim, self.max_share * max_evals)
+        wanted = self.allowance(space.dim, max_evals, jnp.minimum)
         return jnp.where(space.is_continuous().any(), jnp.round(wanted), 0).astype(jnp.int32)
 
-    def allowance(self, dim: int, max_evals: int) -> float:
-        """The same in plain numbers, when the budget is known beforehand."""
-        return min(float(self.evals_per_dim) * dim, float(self.max_share) * max_evals)
+    def allowance(self, dim: int, max_evals: Whole, least: Callable[..., Any] = min) -> Any:
+        """Its share of the budget. A traced budget needs `jnp.minimum` as `least`."""
+        return least(self.evals_per_dim * dim, self.max_share * max_evals)
 
     def for_budget(self, dim: int, max_evals: int) -> "Polish":
         """The polish to use when the budget is known beforehand."""
@@ -50,7 +56,20 @@ class Polish(Settings):
 
     def run(self, driver: Driver, ledger: Ledger) -> Ledger:
         """Polish `ledger.best`, within `ledger.max_evals`."""
-        return self.advance(driver, self.begin(driver, ledger)).ledger
+        progress = self.advance(driver, self.begin(driver, ledger))
+        if self.gradient_mode(driver) == "finite":
+            return progress.ledger
+        mending, rest = self.mending(), left_to_mend(progress, jnp.where)
+        mended = mending.advance(driver, mending.begin(driver, rest)).ledger
+        return dataclasses.replace(mended, max_evals=ledger.max_evals)
+
+    def mending(self) -> "Polish":
+        """The polish that takes over where this one finds its derivatives unsound."""
+        return trees.changed(Mending(), **vars(self))
+
+    def gradient_mode(self, driver: Driver) -> GradientMode:
+        """How it gets the derivatives of this problem."""
+        return driver.gradient_mode(self.gradient, suits_sqp(driver))
 
     def begin(self, driver: Driver, ledger: Ledger) -> Polishing:
         """A polish that has yet to take its first step."""
@@ -60,17 +79,43 @@ class Polish(Settings):
         self, driver: Driver, progress: Polishing, evaluations: Whole | None = None
     ) -> Polishing:
         """Go on to the end, or pause after about so many evaluations."""
-        return drive.descend(driver, self._course(driver, progress.ledger), progress, evaluations)
+        course = self._course(driver, progress.ledger)
+        progress = drive.descend(driver, course, progress, evaluations)
+        if suits_sqp(driver) and driver.exact_rows():
+            return driver.call(_end_on_equalities, progress)
+        return progress
 
     def _course(self, driver: Driver, ledger: Ledger) -> drive.Course[Any]:
-        descent: Descent[Any] = self._unconstrained()
-        if suits_sqp(driver):
-            descent = sqp.SequentialQuadratic(driver.count_constraints())
-        mode = driver.gradient_mode(self.gradient, descent.reads_constraints)
+        descent, mode = self._descent(driver), self.gradient_mode(driver)
+        descent = descent if mode == "finite" else Vigilant(descent)
         return drive.Course(descent, driver.space, ledger.max_evals, mode)
+
+    def _descent(self, driver: Driver) -> Startable[Any]:
+        if suits_sqp(driver):
+            return sqp.SequentialQuadratic(driver.count_constraints(), driver.exact_rows())
+        return self._unconstrained()
 
     def _unconstrained(self) -> LimitedMemory:
         return LimitedMemory()
+
+
+def verdict_of(progress: Polishing) -> Array:
+    """A `Verdict` on the derivatives of each run. Finite differences are not judged."""
+    sound = np.full(progress.goes_on.shape, Verdict.SOUND.value, np.int32)
+    return getattr(progress.walk, "verdict", sound)
+
+
+def left_to_mend(progress: Polishing, where: Callable[..., Any] = np.where) -> Ledger:
+    """The ledger of a polish that is over, with no budget for runs whose derivatives are sound."""
+    ledger = progress.ledger
+    budget = where(verdict_of(progress), ledger.max_evals, np.int32(0))
+    return dataclasses.replace(ledger, max_evals=budget)
+
+
+def _end_on_equalities(progress: Polishing) -> Polishing:
+    ledger, walk = progress.ledger, progress.walk
+    settled = sqp.settle(walk.inner if isinstance(walk, Watched) else walk, ledger)
+    return progress._replace(ledger=trees.where(progress.goes_on, ledger, settled))
 
 
 def suits_sqp(driver: Driver) -> bool:
@@ -100,3 +145,14 @@ class LBFGS(Polish):
 
     def _unconstrained(self) -> LimitedMemory:
         return LimitedMemory(self.memory_size)
+
+
+class Mending(LBFGS):
+    """Goes on with autodiff, and takes finite differences for the derivatives that are NaN.
+
+    It is a polish of its own so that, outside `jit`, it is compiled only if a run needs it.
+    """
+
+    def _course(self, driver: Driver, ledger: Ledger) -> drive.Course[Any]:
+        descent, mode = self._descent(driver), self.gradient_mode(driver)
+        return drive.Course(descent, driver.space, ledger.max_evals, mode, mends=True)

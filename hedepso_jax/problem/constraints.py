@@ -1,7 +1,8 @@
 """Constraints, from `Constraints` or from SciPy's objects, as residuals and a violation."""
 
+import functools
 import inspect
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from types import ModuleType
 from typing import Any
 
@@ -9,22 +10,32 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from hedepso_jax.core import checks, trees
+from hedepso_jax.core import checks, notices, trees
 from hedepso_jax.core.elementary import dot
 from hedepso_jax.core.types import Array, PyTree, Real
 from hedepso_jax.problem.box import Box
-from hedepso_jax.problem.host import HostFunction
+from hedepso_jax.problem.host import HostFunction, host
 from hedepso_jax.problem.outputs import call_traced, real_output
 from hedepso_jax.problem.requests import ConstraintValues
 
 DEFAULT_TOLERANCE = 1e-4
 
+_KEYS = ("type", "fun", "args", "jac")
+
+Functions = Callable[..., Any] | Sequence[Callable[..., Any]] | None
+
+
+def _listed(functions: Any) -> Sequence[Any]:
+    if isinstance(functions, list | tuple) and not callable(functions):
+        return functions
+    return [] if functions is None else [functions]
+
 
 class Constraints:
     """Constraints `inequalities(x) <= 0` and `abs(equalities(x)) <= tolerance`.
 
-    Each function returns a number or a vector. It is called as `g(x, *args)` if it requires
-    the problem's `args`, and as `g(x)` if not.
+    Each is a function, or a list of them. A function returns a number or a vector. It is called as
+    `g(x, *args)` if it requires the problem's `args`, and as `g(x)` if not.
 
     Example:
         >>> import hedepso_jax as hp
@@ -36,13 +47,15 @@ class Constraints:
 
     def __init__(
         self,
-        inequalities: Callable[..., Any] | None = None,
-        equalities: Callable[..., Any] | None = None,
+        inequalities: Functions = None,
+        equalities: Functions = None,
         tolerance: float = DEFAULT_TOLERANCE,
     ) -> None:
-        for name, function in (("inequalities", inequalities), ("equalities", equalities)):
-            if function is not None and not callable(function):
-                raise TypeError(f"{name} must be one function of x, but is {function!r}.")
+        for name, given in (("inequalities", inequalities), ("equalities", equalities)):
+            if not all(map(callable, _listed(given))):
+                raise TypeError(
+                    f"{name} must be one function of x, or a list of functions, but is {given!r}."
+                )
         self.inequalities = inequalities
         self.equalities = equalities
         self.tolerance = checks.within(tolerance, "tolerance", 0)
@@ -62,6 +75,8 @@ class Condition:
         self.takes_args = takes_args
         self.is_flat = False  # whether the function takes the flat vector
         self.size: int | None = None  # of a host function's output, which cannot be traced
+        # For each limit, whether a polish aims at the middle. As a leaf it would enter digests.
+        self.is_exact: tuple[bool, ...] = (False,)
 
     @property
     def is_host(self) -> bool:
@@ -81,8 +96,25 @@ class Condition:
         dtype = checks.float_type()
         return numpy.full(size, self.low, dtype), numpy.full(size, self.high, dtype)
 
+    def warn_if_unresolved(self) -> None:
+        """Warn if float32 has no number between two limits, to which a job has rounded them."""
+        if checks.is_traced((self.low, self.high)) or self.low.dtype != np.float32:
+            return
+        low, high = np.ravel(self.low), np.ravel(self.high)
+        # A tolerance of 0 is the user's own choice.
+        is_lost = np.isfinite(low) & (low != 0) & (np.nextafter(low, high) == high)
+        if is_lost.any():
+            notices.warn(
+                f"float32 cannot tell apart a constraint's limits near {low[is_lost][0]:g} (for an "
+                "equality, the ends of its tolerance), so it cannot judge which points are "
+                "feasible. Shift or scale the constraint so that its limits are near 1, or use "
+                "float64: jax.config.update('jax_enable_x64', True)."
+            )
 
-trees.register(Condition, ("function", "low", "high"), ("takes_args", "is_flat", "size"))
+
+trees.register(
+    Condition, ("function", "low", "high"), ("takes_args", "is_flat", "size", "is_exact")
+)
 
 
 def join(
@@ -130,27 +162,80 @@ def _takes(function: Callable[..., Any], count: int) -> bool:
     return True
 
 
+def _numbers(given: Any, name: str) -> np.ndarray:
+    """A part of one of SciPy's objects, as floats."""
+    remedy = "Drop those rows." if name == "A" else "For no limit, write -np.inf or np.inf."
+    if np.ma.is_masked(given):
+        raise ValueError(f"A constraint's {name} has masked entries. {remedy}")
+    numbers = np.asarray(given.toarray() if hasattr(given, "toarray") else given, float)
+    if np.any(~np.isfinite(numbers) if name == "A" else np.isnan(numbers)):
+        fault = "NaN or infinity" if name == "A" else "NaN or None"
+        raise ValueError(f"A constraint's {name} holds {fault}: {numbers}. {remedy}")
+    return numbers
+
+
+def _between(function: Callable[..., Any], low: np.ndarray, high: np.ndarray) -> Condition:
+    """A constraint in SciPy's sense, where a row with equal limits is an equality."""
+    is_exact = (low == high) & np.isfinite(low)
+    slack = np.where(is_exact, DEFAULT_TOLERANCE, 0.0)
+    condition = Condition(function, low - slack, high + slack)
+    return trees.changed(condition, is_exact=tuple(is_exact.tolist()))
+
+
 def _from_scipy(constraint: Any, box: Box) -> Condition:
-    low, high = np.broadcast_arrays(*(np.ravel(s) * 1.0 for s in (constraint.lb, constraint.ub)))
+    sides = (_numbers(getattr(constraint, name), name).ravel() for name in ("lb", "ub"))
+    low, high = np.broadcast_arrays(*sides)
     if not np.all(low <= high):
         raise ValueError(f"A constraint needs lb <= ub, but has lb = {low} and ub = {high}.")
-    slack = np.where(low == high, DEFAULT_TOLERANCE, 0.0)
+    # SciPy, too, ignores it for equalities.
+    if np.any(np.logical_and(getattr(constraint, "keep_feasible", False), low < high)):
+        notices.warn(
+            "keep_feasible=True is not honoured: the objective is also evaluated at points that "
+            "break the constraint, though never outside the bounds. Let it return NaN there, "
+            "and leave keep_feasible out."
+        )
     if hasattr(constraint, "fun"):
-        return Condition(constraint.fun, low - slack, high + slack)
-    matrix = getattr(constraint, "A", None)
-    if matrix is None:  # scipy.optimize.Bounds
-        return trees.changed(Condition(jnp.ravel, low - slack, high + slack), is_flat=True)
-    matrix = np.atleast_2d(matrix.toarray() if hasattr(matrix, "toarray") else matrix)
+        return _between(constraint.fun, low, high)
+    if getattr(constraint, "A", None) is None:  # scipy.optimize.Bounds
+        return trees.changed(_between(jnp.ravel, low, high), is_flat=True)
+    matrix = np.atleast_2d(_numbers(constraint.A, "A"))
     if matrix.shape[1] != box.dim:
         raise ValueError(
             f"A LinearConstraint has {matrix.shape[1]} columns for {box.dim} variables."
         )
-    function = jax.tree_util.Partial(dot, np.asarray(matrix, float))
-    return trees.changed(Condition(function, low - slack, high + slack), is_flat=True)
+    return trees.changed(_between(jax.tree_util.Partial(dot, matrix), low, high), is_flat=True)
+
+
+def _call_with(function: Callable[..., Any], args: tuple[Any, ...], x: PyTree) -> Any:
+    return function(x, *args)
+
+
+def _from_dict(constraint: Mapping[str, Any]) -> Condition:
+    """SciPy's older form. Its function gets the dict's own args, and never the problem's."""
+    for key in constraint:
+        if key not in _KEYS:
+            raise ValueError(checks.unknown(key, _KEYS, "key of a constraint"))
+    if "type" not in constraint or "fun" not in constraint:
+        raise ValueError(
+            "A constraint that is a dict needs a 'type' ('eq' for fun(x) = 0, or 'ineq' for "
+            f"fun(x) >= 0) and a 'fun', but has the keys {list(constraint)}."
+        )
+    kind = checks.choose(constraint["type"], ("eq", "ineq"), "type of constraint")
+    function, args = constraint["fun"], constraint.get("args", ())
+    if not callable(function):
+        raise TypeError(f"A constraint's 'fun' must be a function of x, but is {function!r}.")
+    if not isinstance(args, list | tuple):
+        raise TypeError(f"A constraint's 'args' must be a tuple, such as (a,), but is {args!r}.")
+    if args and isinstance(function, HostFunction):
+        bound = functools.partial(_call_with, function.fun.content, tuple(args))
+        function = host(bound, function.vectorized)
+    elif args:
+        function = jax.tree_util.Partial(_call_with, function, tuple(args))
+    return _between(function, np.zeros(1), np.full(1, 0.0 if kind == "eq" else np.inf))
 
 
 def as_conditions(constraints: object, box: Box, args: tuple[Any, ...]) -> tuple[Condition, ...]:
-    """Read `Constraints` and SciPy's constraint objects, alone or in a list."""
+    """Read `Constraints` and SciPy's constraint objects and dicts, alone or in a list."""
     if constraints is None:
         return ()
     if isinstance(constraints, list | tuple):
@@ -163,12 +248,15 @@ def as_conditions(constraints: object, box: Box, args: tuple[Any, ...]) -> tuple
         )
         return tuple(
             Condition(function, low, high, _takes(function, len(args)))
-            for function, low, high in kinds
-            if function is not None
+            for functions, low, high in kinds
+            for function in _listed(functions)
         )
+    if isinstance(constraints, Mapping):
+        return (_from_dict(constraints),)
     if hasattr(constraints, "lb") and hasattr(constraints, "ub"):
         return (_from_scipy(constraints, box),)
     raise TypeError(
         "constraints must be hp.Constraints(inequalities=g, equalities=h), SciPy's "
-        f"LinearConstraint or NonlinearConstraint, or a list of them, but is {constraints!r}."
+        "LinearConstraint, NonlinearConstraint or {'type': ..., 'fun': ...}, or a list of them, "
+        f"but is {constraints!r}."
     )

@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.sharding import Mesh
 
@@ -61,6 +62,19 @@ class Evaluator:
         found = self.shapes(of_one_point(self.problem.dim, reads_constraints=True)).constraints
         assert found is not None
         return found.low.size
+
+    def exact_rows(self) -> tuple[int, ...]:
+        """The places, among those values, of the equalities that a polish is to meet exactly."""
+        conditions = self.problem.conditions
+        if not any(any(condition.is_exact) for condition in conditions):
+            return ()
+        (leaves, rebuild), points = trees.flatten(self), of_one_point(self.problem.dim).points
+        *parts, _ = jax.eval_shape(lambda own, x: rebuild(own).traced_outputs(x), leaves, points)
+        flags = [
+            np.broadcast_to(condition.is_exact, condition.size or 0 if part is None else part.size)
+            for condition, part in zip(conditions, parts, strict=True)
+        ]
+        return tuple(np.flatnonzero(np.concatenate(flags)).tolist())
 
     def gradient_mode(self, wanted: str, reads_constraints: bool = False) -> GradientMode:
         """The way to get derivatives: `wanted`, or for "auto" the first that the problem has."""

@@ -45,6 +45,16 @@ class Executor(Protocol):
     ) -> Polishing:
         """Go on from `progress`, or else start from `ledger`, for about so many evaluations."""
 
+    def mending(self) -> "Executor":
+        """One whose polish takes over from unsound derivatives. It is compiled on demand."""
+
+
+def _with_mending(job: Job) -> Job:
+    assert job.algorithm.polish is not None
+    return job._replace(
+        algorithm=trees.changed(job.algorithm, polish=job.algorithm.polish.mending())
+    )
+
 
 class _Beginning(NamedTuple):
     """One trace of `loop.begin` gives the shapes of a run, and later its program."""
@@ -95,6 +105,11 @@ class FusedExecutor:
     ) -> None:
         self._placement, self._watch, self._signature = placement, watch, Signature.of(job)
         self._job = jax.device_put(job, placement.sharding(is_per_run=False))
+        self._fuse_mending = functools.cache(
+            lambda: FusedExecutor(
+                _with_mending(job), shape, choice, placement, workload, watch, ["polish"]
+            )
+        )
         device = placement.devices[0]
         search = xla_options.for_search(device, choice.is_short)
         self._programs: dict[str, Program] = {}
@@ -178,6 +193,10 @@ class FusedExecutor:
             progress = self._programs["polish"].outputs.zeros()._replace(ledger=ledger)
         return self._run("polish", np.bool_(is_new), np.int32(evaluations), progress)
 
+    def mending(self) -> Executor:
+        with self._watch.compiling():
+            return self._fuse_mending()
+
 
 def _as_numpy(leaf: Array) -> Array:
     return leaf if trees.is_key(leaf) else np.asarray(leaf)
@@ -233,7 +252,7 @@ class SteppedExecutor:
         loop.advance(driver, job, run)
         # A run that reaches its target needs no polish, so that waits until it is needed.
         if polish is not None and np.isnan(np.asarray(job.start.target)):
-            polish.run(driver, run.state.ledger)
+            polish.advance(driver, polish.begin(driver, run.state.ledger))
         elif polish is not None:
             polish.begin(driver, run.state.ledger)  # which refuses a gradient that is not there
         driver.is_rehearsing = False
@@ -273,3 +292,8 @@ class SteppedExecutor:
         driver.supervisor.run = index
         one = polish.begin(driver, _only(ledger)) if progress is None else _only(progress)
         return _as_block(polish.advance(driver, one, evaluations))
+
+    def mending(self) -> Executor:
+        if self._fuses_polish:
+            return self._fuse("polish").mending()
+        return trees.changed(self, _job=_with_mending(self._job))

@@ -6,12 +6,16 @@ import dataclasses
 import jax
 import numpy as np
 
+from hedepso_jax.core.ledger import Ledger
 from hedepso_jax.core.result import Result, Status
+from hedepso_jax.descent.polish import Polishing, left_to_mend, verdict_of
+from hedepso_jax.descent.vigilance import Verdict
 from hedepso_jax.problem.outputs import check_first_values, check_level
-from hedepso_jax.runner import loop
+from hedepso_jax.runner import cautions, loop
 from hedepso_jax.runner.devices.blocks import Block, deliver, join, never_begun
 from hedepso_jax.runner.devices.placement import own_runs
 from hedepso_jax.runner.devices.processes import Team
+from hedepso_jax.runner.executors import Executor
 from hedepso_jax.runner.loop import Outcome
 from hedepso_jax.runner.plan import Call, make_plan
 from hedepso_jax.runner.supervisor import Supervisor
@@ -68,10 +72,12 @@ class Runner:
         )
         with self.team.reporting_failure(), watch.compiling():
             self.plan = make_plan(self.team, call, watch, self.supervisor)
+            cautions.before_search(self.plan.job)
         self.job, self.placement = self.plan.job, self.plan.placement
         self.search_pace, self.polish_pace = _Pace(), _Pace()
         self.evaluations_before = 0
         self.is_torn = False  # whether some block is in a state that no unbroken run has
+        self.has_nan_gradient = False
 
     @property
     def resumed_evaluations(self) -> int:
@@ -96,8 +102,12 @@ class Runner:
 
         `numbers` picks other runs than the first ones; no more of them, and with no checkpoint.
         """
+        has_warned = self.has_nan_gradient
         with self.team.reporting_failure():
-            return self._solve(np.arange(self.runs or 1) if numbers is None else numbers)
+            result = self._solve(np.arange(self.runs or 1) if numbers is None else numbers)
+        if self.has_nan_gradient and not has_warned:
+            cautions.of_nan_gradient(self.job)
+        return result
 
     def _solve(self, numbers: np.ndarray) -> Result:
         if self.watch.has_time_limit:
@@ -177,18 +187,31 @@ class Runner:
 
     def _polish(self, block: Block, blocks: list[Block]) -> None:
         """Other processes are not met until it is over, since each has its own number of slices."""
-        goes_on, progress = self.job.algorithm.polish is not None, None
-        index, ledger = int(block.indices[0]), block.to_polish()
-        others = self.evaluations_before + sum(b.spent() for b in blocks if b is not block)
+        if self.job.algorithm.polish is not None:
+            others = self.evaluations_before + sum(b.spent() for b in blocks if b is not block)
+            progress = self._descend(self.plan.executor, block, block.to_polish(), others)
+            if progress is not None and (verdicts := np.asarray(verdict_of(progress))).any():
+                self.has_nan_gradient |= Verdict.BROKEN in verdicts
+                if self.supervisor.allows_evaluation():
+                    self.polish_pace = _Pace()  # its steps cost more
+                    rest = left_to_mend(progress)
+                    self._descend(self.plan.executor.mending(), block, rest, others)
+        block.is_complete = block.is_complete | (not self.supervisor.has_halted)
+
+    def _descend(
+        self, executor: Executor, block: Block, ledger: Ledger, others: int
+    ) -> Polishing | None:
+        """Run one polish in slices. `others` are the evaluations of all other blocks."""
+        goes_on, progress, index = True, None, int(block.indices[0])
         while goes_on and self.supervisor.allows_evaluation():
             started = self.watch.working_seconds()
-            progress = self.plan.executor.polish(index, ledger, progress, self.polish_pace.size)
+            progress = executor.polish(index, ledger, progress, self.polish_pace.size)
             block.take_polish(progress.ledger)
             goes_on = bool(np.asarray(progress.goes_on).any())
             self.polish_pace.adapt(self.watch.working_seconds() - started, 1, not goes_on)
             if self.team.is_alone:
                 self.watch.show(others + block.spent())
-        block.is_complete = block.is_complete | (not self.supervisor.has_halted)
+        return progress
 
     def _copies(self, blocks: list[Block]) -> list[Block] | None:
         return [dataclasses.replace(block) for block in blocks] if self.saves else None

@@ -105,6 +105,7 @@ class SteppedDriver(Driver):
         self._flattener = _Flattener()
         self.gradient_mode = self._remembered(evaluator.gradient_mode)
         self.count_constraints = self._remembered(evaluator.count_constraints)
+        self.exact_rows = self._remembered(evaluator.exact_rows)
 
     @property
     def compilations(self) -> list[Future[jax.stages.Compiled]]:

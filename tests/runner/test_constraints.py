@@ -73,9 +73,8 @@ def test_a_host_constraint_and_a_linear_equality_agree_with_slsqp():
     assert np.abs(calls).max() <= 2
 
     ball = NonlinearConstraint(square, -np.inf, 2)
-    band = LinearConstraint([1, -1, 1], 0.5 - 1e-4, 0.5 + 1e-4)
     reference = scipy.optimize.minimize(
-        distance, np.zeros(3), method="SLSQP", bounds=BOX, constraints=[ball, band], tol=1e-13
+        distance, np.zeros(3), method="SLSQP", bounds=BOX, constraints=[ball, plane], tol=1e-13
     )
     assert_array_equal(result.violation, 0)
     assert_allclose(result.fun, reference.fun, rtol=1e-9)

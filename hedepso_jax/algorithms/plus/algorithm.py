@@ -186,7 +186,6 @@ def _open_turn(
         logarithmic_share=plus.logarithmic_share,
         patience=plus.patience,
         restarts=plus.restarts,
-        member_count=plus.minima_count,
         batch_size=len(state.minima.walkers.target),
     )
     turn = _Turn(

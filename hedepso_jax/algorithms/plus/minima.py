@@ -144,14 +144,9 @@ class Breeding:
     logarithmic_share: Real
     patience: Real
     restarts: bool = dataclasses.field(metadata=STATIC)
-    member_count: int = dataclasses.field(metadata=STATIC)
     batch_size: int = dataclasses.field(metadata=STATIC)
 
     reads_constraints: ClassVar[bool] = False
-
-    def init(self, start: jax.Array, like: Score) -> Minima:
-        """`start` holds several points."""
-        return begin(start, self.member_count)
 
     def next_point(self, space: Space, walk: Minima) -> Trial:
         points = jax.vmap(functools.partial(lbfgs.ahead, space))(walk.walkers.walks)
@@ -171,7 +166,7 @@ class Breeding:
         Its goal is its target's value until it has beaten that, and then the best member's. So the
         best walk ends only when it has converged.
         """
-        minima, size = walk, self.member_count
+        minima, size = walk, len(walk.position)
         walkers, has_gained = _descend(space, minima.walkers, trial, answer)
         walks, rival = walkers.walks, take(minima.score, walkers.target)
         members, found = (minima.position, minima.score), (walks.x, walks.score)

@@ -1,0 +1,140 @@
+"""Constraints as SciPy's users write them, and objectives that only the feasible set defines."""
+
+import types
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.optimize
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy.optimize import LinearConstraint, NonlinearConstraint
+
+import hedepso_jax as hp
+from hedepso_jax.operators import merit
+from tests.driving import fused, ledger_at
+
+pytestmark = pytest.mark.filterwarnings("error::hedepso_jax.HeDEPSOWarning")
+
+BOX = [(0, 1)] * 3
+COUNTS = np.array([3000.0, 5000.0, 2000.0])
+QUICK = hp.algorithm("de", polish=hp.LBFGS())
+
+
+def test_the_answer_does_not_profit_from_the_tolerance_of_an_equality(precision):
+    result = hp.minimize(
+        lambda w: -jnp.sum(COUNTS * jnp.log(w)),
+        BOX,
+        constraints=LinearConstraint([1, 1, 1], 1, 1),
+        x0=COUNTS / 10_000 * 1.00009,  # feasible, and 0.9 below the true minimum
+        algorithm=QUICK,
+        max_evals=1000,
+    )
+    tolerance = 1e-12 if precision == "float64" else 1e-6
+    assert result.success and abs(np.sum(result.x, dtype=float) - 1) < tolerance
+    assert_allclose(result.fun, -COUNTS @ np.log(COUNTS / 10_000), rtol=tolerance)
+
+
+def test_host_dicts_with_their_own_args_agree_with_slsqp():
+    def cost(x):
+        return np.sum((x - [0.9, 0.8, 0.1]) ** 2)
+
+    def dicts(wrap):
+        return [
+            {"type": "ineq", "fun": wrap(lambda x: x[1:] - 0.3), "jac": None},
+            {"type": "eq", "fun": wrap(lambda x, radius: x @ x - radius**2), "args": (0.8,)},
+        ]
+
+    peer = scipy.optimize.minimize(
+        cost, [0.5] * 3, method="SLSQP", bounds=BOX, constraints=dicts(lambda f: f), tol=1e-13
+    )
+    result = hp.minimize(
+        hp.host(cost), BOX, constraints=dicts(hp.host), algorithm=QUICK, max_evals=1000
+    )
+    assert abs(result.x @ result.x - 0.64) < 1e-10
+    assert_allclose(result.fun, peer.fun, rtol=1e-9)
+
+
+def test_a_point_that_is_lower_for_another_reason_is_not_given_up():
+    start = jnp.array([0.5, 0.25, 0.25005])
+
+    def polish(depth):
+        def pitted(x):
+            return jnp.sum((x - 0.5) ** 2) - depth * jnp.all(x == start)
+
+        problem = hp.Problem(pitted, BOX, constraints=LinearConstraint([1, 1, 1], 1, 1))
+        return hp.BFGS().run(fused(problem), ledger_at(problem, start, 100)).best
+
+    smooth, pitted = jax.jit(jax.vmap(polish))(jnp.array([0.0, 1.0]))
+    assert_allclose(smooth, 1 / 3, atol=1e-7)
+    assert_array_equal(pitted, start)
+
+
+@pytest.mark.parametrize(
+    ("constraints", "violation"),
+    [
+        ({"type": "ineq", "fun": lambda x: x - 0.5}, 0.5),
+        ({"type": "EQ", "fun": lambda x, a, n: a @ x[:n], "args": [np.ones(2), 2]}, 1.5 - 1e-4),
+        (hp.Constraints([lambda x: x[0] - 0.75, lambda x, a: x - a]), 0.25 + 1),
+        (hp.Constraints([], (lambda x: x[0], lambda x: -x[1]), tolerance=0.25), 1),
+    ],
+)
+def test_each_form_gives_the_violation_worked_by_hand(constraints, violation):
+    problem = hp.Problem(lambda x, a: x[0], BOX, (0.25,), constraints=constraints)
+    assert_allclose(problem.violation([1, 0.5, 0]), violation)
+
+
+MASKED = np.ma.array([1.0, 2, 3], mask=[0, 1, 0])
+
+
+@pytest.mark.parametrize(
+    ("constraints", "message"),
+    [
+        ({"fun": abs}, "needs a 'type'"),
+        ({"type": "eq"}, "and a 'fun'"),
+        ({"type": "ineg", "fun": abs}, "Did you mean 'ineq'"),
+        ({"type": "eq", "fun": abs, "arg": (1,)}, "Did you mean 'args'"),
+        ({"type": "eq", "fun": 0}, "must be a function"),
+        ([{"type": "eq", "fun": abs, "args": 2.0}], "must be a tuple"),
+        (NonlinearConstraint(abs, np.nan, 1), "lb holds NaN"),
+        (NonlinearConstraint(abs, 0, None), "ub holds NaN or None"),
+        (NonlinearConstraint(abs, 0, MASKED), "ub has masked"),
+        (LinearConstraint([1, np.nan, 1], 0, 1), "A holds NaN"),
+        (types.SimpleNamespace(A=MASKED, lb=0, ub=1), "A has masked"),
+    ],
+)
+def test_a_bad_constraint_is_refused(constraints, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        hp.Problem(jnp.sum, BOX, constraints=constraints)
+
+
+def test_keep_feasible_is_not_ignored_in_silence():
+    with pytest.warns(hp.HeDEPSOWarning, match="keep_feasible") as caught:
+        hp.Problem(jnp.sum, BOX, constraints=LinearConstraint([1, 1, 1], 0, 1, keep_feasible=True))
+    assert [warning.filename for warning in caught] == [__file__]
+    hp.Problem(jnp.sum, BOX, constraints=LinearConstraint([1, 1, 1], 1, 1, keep_feasible=True))
+
+
+@pytest.mark.parametrize("precision", ["float32"], indirect=True)
+@pytest.mark.parametrize("limits", [(1.7e9 + 10, 1.7e9 + 60), (1e4, 1e4)])
+def test_limits_that_float32_merges_are_named(precision, limits):
+    with pytest.raises(hp.HeDEPSOWarning, match="float32 cannot tell apart"):
+        hp.minimize(jnp.sum, BOX, constraints=LinearConstraint([1, 1, 1], *limits))
+
+
+def test_an_objective_that_is_nan_outside_the_feasible_set_is_solved():
+    result = hp.minimize(
+        lambda w: -jnp.log(w).sum() - jnp.log(1 - w.sum()),
+        [(0, 1)] * 10,
+        constraints=hp.Constraints(lambda w: w.sum() - 1),
+        max_evals=10_000,
+    )
+    assert_allclose(result.fun, 11 * np.log(11), rtol=1e-9)
+
+
+def test_costs_put_points_without_a_value_last_and_in_order_of_violation():
+    score = hp.Score(
+        value=jnp.array([1, 2, 0, 0, np.nan, np.inf, np.nan, np.nan]),
+        violation=jnp.array([0, 0.25, 3, np.inf, 0.25, 0.5, 2, np.inf]),
+    )
+    assert_array_equal(jax.jit(merit.costs)(score, 0.5), [1, 2, 5, 5, 5.25, 5.5, 7, 7])
