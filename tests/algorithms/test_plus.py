@@ -144,7 +144,7 @@ def test_walkers_serve_every_member_and_never_the_same_one(size, dim):
     problem = hp.suites.classic("rastrigin", dim)
     state = hp.HeDEPSOPlus(minima_count=size).init(problem, jax.random.key(0), 10**6)
     count, space = minima.count_walkers(size, dim), problem.space
-    breeding = minima.Breeding(state.key, 0.5, 0.2, 0.2, 40.0, False, size, count)
+    breeding = minima.Breeding(state.key, 0.5, 0.2, 0.2, 40.0, False, count)
 
     def step(found, _):
         trial = breeding.next_point(space, found)
