@@ -1,5 +1,6 @@
 """Constraints as SciPy's users write them, and objectives that only the feasible set defines."""
 
+import functools
 import types
 
 import jax
@@ -35,24 +36,29 @@ def test_the_answer_does_not_profit_from_the_tolerance_of_an_equality(precision)
     assert_allclose(result.fun, -COUNTS @ np.log(COUNTS / 10_000), rtol=tolerance)
 
 
-def test_host_dicts_with_their_own_args_agree_with_slsqp():
+def test_host_dicts_with_their_own_args_agree_with_slsqp(tmp_path):
     def cost(x):
         return np.sum((x - [0.9, 0.8, 0.1]) ** 2)
 
-    def dicts(wrap):
+    def sphere(power, x, radius):
+        return np.sum(x**power) - radius**power
+
+    def dicts(wrap, shape=sphere):
         return [
             {"type": "ineq", "fun": wrap(lambda x: x[1:] - 0.3), "jac": None},
-            {"type": "eq", "fun": wrap(lambda x, radius: x @ x - radius**2), "args": (0.8,)},
+            {"type": "eq", "fun": wrap(functools.partial(shape, 2)), "args": (0.8,)},
         ]
 
     peer = scipy.optimize.minimize(
         cost, [0.5] * 3, method="SLSQP", bounds=BOX, constraints=dicts(lambda f: f), tol=1e-13
     )
-    result = hp.minimize(
-        hp.host(cost), BOX, constraints=dicts(hp.host), algorithm=QUICK, max_evals=1000
-    )
+    options = {"algorithm": QUICK, "max_evals": 1000, "checkpoint": tmp_path / "run.npz"}
+    result = hp.minimize(hp.host(cost), BOX, constraints=dicts(hp.host), **options)
     assert abs(result.x @ result.x - 0.64) < 1e-10
     assert_allclose(result.fun, peer.fun, rtol=1e-9)
+    other = dicts(hp.host, lambda power, x, radius: x[0] - radius)
+    with pytest.raises(ValueError, match="belongs to another call"):
+        hp.minimize(hp.host(cost), BOX, constraints=other, **options)
 
 
 def test_a_point_that_is_lower_for_another_reason_is_not_given_up():
