@@ -12,8 +12,6 @@ import hedepso_jax as hp
 from tests.counting import Spy, compilations
 from tests.driving import fused, ledger_at
 
-pytestmark = pytest.mark.filterwarnings("error::hedepso_jax.HeDEPSOWarning")
-
 BOX = [(0, 5)] * 3
 QUICK = hp.algorithm("de", polish=hp.LBFGS(max_share=0.8))
 

@@ -1,5 +1,6 @@
 """Awkward objectives, bounds and starts, in both precisions and with each kind of polish."""
 
+import contextlib
 import math
 
 import equinox as eqx
@@ -182,7 +183,9 @@ def by_callback(x):
     ("objective", "has_autodiff"), [(by_while_loop, True), (by_callback, False)]
 )
 def test_another_gradient_takes_over_from_reverse_mode(precision, objective, has_autodiff):
-    result = hp.minimize(objective, [(-1, 1)] * 4, max_evals=400)
+    warns = pytest.warns(hp.HeDEPSOWarning, match="finite differences")
+    with contextlib.nullcontext() if has_autodiff else warns:
+        result = hp.minimize(objective, [(-1, 1)] * 4, max_evals=400)
     assert result.fun < 1e-6 and (result.njev > 0) == has_autodiff
     insisting = hp.HeDEPSO(polish=hp.BFGS(gradient="reverse"))
     with pytest.raises(ValueError, match="no reverse-mode gradient"):

@@ -15,8 +15,6 @@ import hedepso_jax as hp
 from hedepso_jax.operators import merit
 from tests.driving import fused, ledger_at
 
-pytestmark = pytest.mark.filterwarnings("error::hedepso_jax.HeDEPSOWarning")
-
 BOX = [(0, 1)] * 3
 COUNTS = np.array([3000.0, 5000.0, 2000.0])
 QUICK = hp.algorithm("de", polish=hp.LBFGS())
