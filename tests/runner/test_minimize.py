@@ -211,7 +211,7 @@ def test_progress_shows_when_asked(capsys):
         ({"max_seconds": -1}, "max_seconds"),
         ({"devices": "gpu"}, "jax.devices"),
         ({"spread": True}, "'runs' or 'population'"),
-        ({"constraints": {"type": "ineq"}}, "hp.Constraints"),
+        ({"constraints": {"type": "ineq"}}, "and a 'fun'"),
         ({"runs": 10**7, "history": 10**5}, r"needs about [\d,.]+ GB.*fewer runs"),
     ],
 )
