@@ -215,25 +215,12 @@ def is_searching(ledger: Ledger, least: int) -> jax.Array:
     return has_budget & ~ledger.has_reached_target
 
 
-def _accept_and_propose(
-    algorithm: Search, space: Space, state: State, proposal: Proposal, answer: Answer, *, phase: int
-) -> tuple[State, Proposal, Request]:
-    """One program for both saves the stepped driver a step."""
-    state = accept(algorithm, space, state, proposal, answer, phase=phase)
-    return state, *propose(algorithm, space, state, phase=phase + 1)
-
-
 def generation(driver: Driver, algorithm: Search, state: State) -> State:
     """Run every phase once."""
-    space, last = driver.space, len(algorithm.phases()) - 1
-    proposal, request = driver.call(propose, algorithm, space, state, phase=0)
-    for phase in range(last):
+    for phase in range(len(algorithm.phases())):
+        proposal, request = driver.call(propose, algorithm, driver.space, state, phase=phase)
         answer = driver.evaluate(request)
-        state, proposal, request = driver.call(
-            _accept_and_propose, algorithm, space, state, proposal, answer, phase=phase
-        )
-    answer = driver.evaluate(request)
-    state = driver.call(accept, algorithm, space, state, proposal, answer, phase=last)
+        state = driver.call(accept, algorithm, driver.space, state, proposal, answer, phase=phase)
     return algorithm._refine(driver, state)
 
 
