@@ -93,9 +93,9 @@ def best_index(score: Score, epsilon: Real = 0.0) -> jax.Array:
     """The index of the best score along the last axis; the lowest one on a tie."""
     *excess, value = _keys(score, epsilon)
     if excess:
-        value = jnp.where(
-            excess[0] == excess[0].min(-1, keepdims=True), value, jnp.iinfo(value.dtype).max
-        )
+        # Even a NaN among the least violating must come before the others.
+        last, is_least = jnp.iinfo(value.dtype).max, excess[0] == excess[0].min(-1, keepdims=True)
+        value = jnp.where(is_least, jnp.minimum(value, last - 1), last)
     return lax.argmin(value, value.ndim - 1, jnp.int32)
 
 

@@ -14,7 +14,7 @@ from hedepso_jax.core.result import Result
 from hedepso_jax.core.types import PyTree, Real, Whole
 from hedepso_jax.problem.box import Bounds
 from hedepso_jax.problem.problem import Problem
-from hedepso_jax.runner import explaining, traced
+from hedepso_jax.runner import cautions, explaining, traced
 from hedepso_jax.runner.devices.placement import own, read_devices, spread_over
 from hedepso_jax.runner.devices.processes import Team
 from hedepso_jax.runner.intake.admit import admit
@@ -105,8 +105,7 @@ def minimize(
 
     if not (is_traced or checks.is_traced(frozen)):
         call = Call(job, frozen, runs, checkpoint, problem.host_args, spread)
-        with explaining.errors_of_callbacks():
-            result = Runner(call, chosen, watch).solve()
+        result = Runner(call, chosen, watch).solve()
         explaining.name_nan_in_data(problem, frozen.problem, result)
         return result
 
@@ -121,6 +120,7 @@ def minimize(
             "or call hp.minimize outside them to share its runs between processes."
         )
     frozen = frozen.evaluated_with(mesh=spread_over(chosen, spread, job.problem))
+    cautions.before_search(frozen)
     return traced.solve(frozen, runs, chosen)
 
 

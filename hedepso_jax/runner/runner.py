@@ -11,7 +11,7 @@ from hedepso_jax.core.result import Result, Status
 from hedepso_jax.descent.polish import Polishing, left_to_mend, verdict_of
 from hedepso_jax.descent.vigilance import Verdict
 from hedepso_jax.problem.outputs import check_first_values, check_level
-from hedepso_jax.runner import cautions, loop
+from hedepso_jax.runner import cautions, explaining, loop
 from hedepso_jax.runner.devices.blocks import Block, deliver, join, never_begun
 from hedepso_jax.runner.devices.placement import own_runs
 from hedepso_jax.runner.devices.processes import Team
@@ -103,7 +103,7 @@ class Runner:
         `numbers` picks other runs than the first ones; no more of them, and with no checkpoint.
         """
         has_warned = self.has_nan_gradient
-        with self.team.reporting_failure():
+        with self.team.reporting_failure(), explaining.errors_of_callbacks():
             result = self._solve(np.arange(self.runs or 1) if numbers is None else numbers)
         if self.has_nan_gradient and not has_warned:
             cautions.of_nan_gradient(self.job)

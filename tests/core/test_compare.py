@@ -56,3 +56,8 @@ def test_every_comparison_follows_the_rule(precision, size, is_constrained, seed
     assert best == expected[0]
     assert winners.tolist() == [[j if sign(i, j) > 0 else i for j in range(8)] for i in range(8)]
     assert holders.tolist() == [expected[place] for place in (7, 0, 3, 3)]
+
+
+def test_the_best_of_points_without_values_is_the_least_violating():
+    score = compare.Score(value=np.full(3, np.nan), violation=np.array([2.0, 1, 3]))
+    assert compare.best_index(score) == 1

@@ -26,6 +26,7 @@ def on_both(monkeypatch):
         with monkeypatch.context() as patch:
             patch.setattr(jax.lax, "platform_dependent", choose)
             patch.setattr(placement, "vectorises", lambda device: platform != "cpu")
+            patch.setattr("hedepso_jax.problem.driver._traced_once", lambda part, _: part)
             answer = function()
         assert reached
         return answer

@@ -105,8 +105,7 @@ class Solver:
 
     def solve(self, numbers: np.ndarray) -> tuple[Columns, Columns | None]:
         """The table of these runs, and that of their history."""
-        with explaining.errors_of_callbacks():
-            result = jax.device_get(self._runner(numbers[0]).solve(numbers))
+        result = jax.device_get(self._runner(numbers[0]).solve(numbers))
         explaining.name_nan_in_data(self._problem, self._call.frozen.problem, result)
         if self._watch.reason is Status.INTERRUPTED:
             raise KeyboardInterrupt
