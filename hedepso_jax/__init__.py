@@ -14,6 +14,7 @@ from hedepso_jax.problem.box import Box
 from hedepso_jax.problem.constraints import Constraints
 from hedepso_jax.problem.host import host
 from hedepso_jax.problem.problem import Problem
+from hedepso_jax.problem.variables import Choice, Free, Integer, Log, Periodic
 from hedepso_jax.runner.asktell import AskTell
 from hedepso_jax.runner.devices.placement import use_all_cores
 from hedepso_jax.runner.minimize import minimize
@@ -26,12 +27,17 @@ __all__ = [
     "Algorithm",
     "AskTell",
     "Box",
+    "Choice",
     "Constraints",
     "Context",
+    "Free",
     "HeDEPSO",
     "HeDEPSOPlus",
     "HeDEPSOWarning",
     "History",
+    "Integer",
+    "Log",
+    "Periodic",
     "Problem",
     "Proposal",
     "Result",

@@ -53,6 +53,7 @@ _LONGEST_FILES = (
     "test_docstrings.py",
     "test_cec2017.py",
     "test_processes.py",
+    "test_variables.py",
 )
 
 

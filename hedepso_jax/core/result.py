@@ -2,14 +2,28 @@
 
 import dataclasses
 import enum
-from typing import Any
+import os
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from hedepso_jax.core import checks, compare, flags, trees
+from hedepso_jax.core import (
+    checks,
+    compare,
+    flags,
+    result_file,
+    result_plot,
+    result_rows,
+    result_text,
+    trees,
+)
 from hedepso_jax.core.types import PyTree
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 class Status(enum.IntEnum):
@@ -30,6 +44,7 @@ class Status(enum.IntEnum):
     TIME_LIMIT = 5
     INTERRUPTED = 6
     RUNNING = 7
+    UNBOUNDED = 8
 
 
 _MESSAGES = {
@@ -44,6 +59,10 @@ _MESSAGES = {
     Status.TIME_LIMIT: "The time limit (max_seconds) stopped the search.",
     Status.INTERRUPTED: "The search was interrupted by Ctrl-C.",
     Status.RUNNING: "The search is still running.",
+    Status.UNBOUNDED: (
+        "A variable without a bound ran away, so there may be no minimum. Give it a bound, or a "
+        "larger scale with hp.Free."
+    ),
 }
 
 
@@ -76,6 +95,8 @@ class History:
 class Result:
     """The outcome of `minimize`. With `runs`, every field has a leading axis of that length.
 
+    Such a result has a `len`, and can be indexed and iterated over. See docs/results.md.
+
     Attributes:
         x: the best point, in the structure of the bounds.
         fun: its value.
@@ -85,6 +106,7 @@ class Result:
         nit: the generations.
         status: a `Status` code.
         history: a `History`, or None if none was asked for.
+        at_bounds: in the structure of `x`, whether each variable lies on one of its bounds.
 
     Example:
         >>> import hedepso_jax as hp
@@ -103,11 +125,15 @@ class Result:
     nit: jax.Array
     status: jax.Array
     history: History | None
+    at_bounds: PyTree = None
 
     @property
     def success(self) -> jax.Array:
-        """Whether the answer is finite and feasible."""
-        return jnp.isfinite(self.fun) & (self.violation == 0)
+        """Whether the answer is finite and feasible, and has not run away."""
+        # In a 32-bit process, JAX would round a loaded 1e300 to infinity.
+        numpy: Any = np if isinstance(self.fun, np.ndarray | np.generic) else jnp
+        is_bounded = self.status != Status.UNBOUNDED.value
+        return numpy.isfinite(self.fun) & (self.violation == 0) & is_bounded
 
     @property
     def message(self) -> Any:
@@ -120,47 +146,114 @@ class Result:
         """The best result along the last axis of `fun`: that of `runs`, if they were asked for."""
         if self.fun.ndim == 0:
             return self
+        if self.fun.shape[-1] == 0:
+            raise ValueError("This result holds no runs, so it has no best one.")
+        if not checks.is_traced(self):
+            best = result_rows.best_index(np.asarray(self.fun), np.asarray(self.violation))
+            return self[*np.indices(best.shape, sparse=True), best]
         if self.fun.ndim > 1:
             return jax.vmap(Result.best)(self)
         index = compare.best_index(compare.Score(value=self.fun, violation=self.violation))
         return trees.take(self, index)
 
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the result to an .npz file, with every digit and without pickle.
+
+        Args:
+            path: the file's name, to which nothing is added. An older file is replaced in one
+                step, and missing folders are made.
+        """
+        result_file.save(self, path)
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str], like: PyTree = None) -> Self:
+        """Read what `save` wrote. The arrays are NumPy's, so float64 survives a 32-bit process.
+
+        Lists, tuples and dicts come back as they were. Any other class, such as a NamedTuple or
+        an Equinox model, comes back as a dict of its leaves by path, unless `like` is given.
+
+        Args:
+            path: the file.
+            like: a pytree with the structure of x, or a whole result, whose classes to restore.
+
+        Raises:
+            ValueError: if the file is damaged, is no result or has a newer format, or if `like`
+                does not fit it.
+        """
+        return result_file.load(cls, path, like)
+
+    def plot(self, ax: "Axes | None" = None, **style: Any) -> "Axes":
+        """Draw the best feasible value against the evaluations. It needs `history` and matplotlib.
+
+        Several runs are drawn as their median, over a faint line for each. More than 30 get a
+        band from the best to the worst in place of those lines.
+
+        Args:
+            ax: the matplotlib Axes to draw on. By default, that of a new figure.
+            **style: matplotlib's properties of the main line, such as `label` and `color`.
+
+        Returns:
+            The Axes.
+        """
+        if checks.is_traced(self):
+            raise TypeError(
+                "A result has no values inside jit or vmap. Return it, and plot it outside."
+            )
+        if self.history is None:
+            raise ValueError("This result has no history to plot. Pass history=100 to minimize.")
+        if self.fun.size == 0:
+            raise ValueError("This result holds no runs to plot.")
+        return result_plot.draw(self.history, ax, style)
+
+    def __getitem__(self, index: Any) -> Self:
+        """Some of the runs, by NumPy's rules for indexing `fun`. Their history comes with them.
+
+        Raises:
+            IndexError: if an index is out of range.
+            TypeError: if the result is that of a single run.
+        """
+        return result_rows.select(self, self._leading_shape(), index)
+
+    def __len__(self) -> int:
+        """The length of the first axis of `fun`."""
+        return self._leading_shape()[0]
+
+    def __iter__(self) -> Iterator[Self]:
+        """The results along the first axis of `fun`."""
+        return (self[index] for index in range(len(self)))
+
+    def _leading_shape(self) -> tuple[int, ...]:
+        if not (shape := np.shape(self.fun)):
+            raise TypeError(
+                "This result is that of a single run, so it has no length and cannot be indexed or "
+                "iterated over. Read its fields, such as result.x and result.fun, or pass `runs`."
+            )
+        return shape
+
+    # Although it has a length, a result is always true, and is one object to NumPy and pandas.
+    ndim: ClassVar[int] = 0
+
+    def __bool__(self) -> bool:
+        return True
+
+    @property
+    def __array_struct__(self) -> object:
+        # Not `__array__`, by which the digests of checkpoints and studies recognise an array.
+        holder = np.empty((), object)
+        holder[()] = self
+        return holder.__array_struct__
+
     def __repr__(self) -> str:
+        if summary := self._summary():
+            return result_text.as_text(summary)
+        return f"Result(x={self.x!r}, fun={self.fun!r}, ...)"
+
+    def _repr_html_(self) -> str | None:
+        summary = self._summary()
+        return result_text.as_html(summary) if summary else None
+
+    def _summary(self) -> result_text.Summary | None:
+        """None if the leaves are placeholders, as in a trace."""
         if checks.is_traced(self) or not isinstance(self.fun, jax.Array | np.ndarray | np.generic):
-            return f"Result(x={self.x!r}, fun={self.fun!r}, ...)"
-        with np.printoptions(threshold=12, edgeitems=3, linewidth=88):
-            lines = self._describe_runs() if self.fun.ndim else self._describe_run()
-            indented = {
-                name: str(text).replace("\n", "\n" + " " * 13) for name, text in lines.items()
-            }
-        title = (
-            f"Result of {' × '.join(map(str, self.fun.shape))} runs" if self.fun.ndim else "Result"
-        )
-        return "\n".join([title, *(f"{name:>11}: {text}" for name, text in indented.items())])
-
-    def _describe_run(self) -> dict[str, Any]:
-        host = jax.tree.map(np.asarray, self)
-        lines = {
-            "message": self.message,
-            "success": bool(self.success),
-            "fun": host.fun,
-            "x": host.x,
-        }
-        if host.violation != 0:
-            lines["violation"] = host.violation
-        return lines | {"nfev": host.nfev, "njev": host.njev, "nit": host.nit}
-
-    def _describe_runs(self) -> dict[str, Any]:
-        values = np.sort(np.asarray(self.fun), axis=None)  # NaN comes last, as it ranks
-        codes, counts = np.unique(np.asarray(self.status), return_counts=True)
-        with np.errstate(invalid="ignore"):
-            median = (values[(len(values) - 1) // 2] + values[len(values) // 2]) / 2
-        return {
-            "status": ", ".join(
-                f"{n} {Status(c).name}" for c, n in zip(codes, counts, strict=True)
-            ),
-            "success": f"{np.sum(np.asarray(self.success))} of {len(values)}",
-            "fun": f"lowest {values[0]:.10g}, median {median:.10g}, highest {values[-1]:.10g}",
-            "x": f"shape {jax.tree.map(np.shape, self.x)}; .best() gives the best run",
-            "nfev": f"{np.mean(np.asarray(self.nfev)):,.0f} a run on average",
-        }
+            return None
+        return result_text.summarise(self, lambda code: Status(code).name)

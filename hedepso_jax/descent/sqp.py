@@ -183,7 +183,7 @@ def _objective_weight(walk: _Walk) -> jax.Array:
 def _room(space: Space, x: jax.Array) -> tuple[jax.Array, jax.Array]:
     """The steps that take each variable to its bounds; none for one that is frozen."""
     down, up = (
-        jnp.where(space.is_continuous(), (bound - x) / _width(space), 0) for bound in space.bounds()
+        jnp.where(space.is_continuous(), (bound - x) / _width(space), 0) for bound in space.walls(x)
     )
     return down, up
 
@@ -225,7 +225,7 @@ def _trial(space: Space, walk: _Walk, corrected: jax.Array) -> tuple[jax.Array, 
     is_useful = correction.any() & (jnp.max(jnp.abs(correction)) < jnp.max(jnp.abs(step)))
     length = _SHORTENING ** (walk.rejections - is_useful).astype(step.dtype)
     step = length * step + jnp.where(is_useful, length**2 * correction, 0)
-    (lower, upper), (down, up) = space.bounds(), _room(space, walk.x)
+    (lower, upper), (down, up) = space.walls(walk.x), _room(space, walk.x)
     x = confine(walk.x + step * _width(space), lower, upper)
     x = jnp.where(step <= down, lower, jnp.where(step >= up, upper, x))
     return jnp.where(space.is_continuous() & walk.has_begun, x, walk.x), length

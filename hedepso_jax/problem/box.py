@@ -1,114 +1,37 @@
-"""Bounds on the variables, and the map between the user's structure and a flat vector."""
+"""The finite box of coordinates that is searched, and the variables that it stands for."""
 
-import dataclasses
-import functools
 import math
 import numbers
 from collections.abc import Sequence
-from typing import Any, Protocol, TypeAlias, runtime_checkable
+from typing import Any, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from numpy.typing import ArrayLike
 
 from hedepso_jax.core import checks, limits, notices, resolution, trees
 from hedepso_jax.core.types import Array, PyTree
 from hedepso_jax.problem import key_order
+from hedepso_jax.problem.chart import FARTHEST, Chart, Kind, numpy_for
+from hedepso_jax.problem.layout import Layout, as_floats, is_array_like
 
-_FINITE_REMEDY = "A global search needs a finite low and high for every variable."
+Points = TypeVar("Points", bound=Array)
+
 _FIXED = 1e-10  # of its size: the width of a variable that is not meant to move
 _FEWEST_FLOATS = 1000
-
-
-def _is_array_like(node: PyTree) -> bool:
-    """Whether a list or tuple spells an array, rather than a structure of arrays."""
-    return type(node) in (list, tuple) and all(
-        item is None or isinstance(item, numbers.Number) or _is_array_like(item) for item in node
-    )
-
-
-def _as_floats(leaf: Any, what: str) -> Array:
-    try:
-        if np.iscomplexobj(leaf) if hasattr(leaf, "dtype") else isinstance(leaf, str):
-            raise TypeError
-        return checks.as_array(leaf, float)
-    except (TypeError, ValueError, OverflowError):
-        raise ValueError(
-            f"{what} must hold only real numbers, in rows of equal length, but holds {leaf!r}. "
-            "For a model, pass its arrays alone (equinox.partition, nnx.split)."
-        ) from None
 
 
 def _join(leaves: list[Array]) -> Array:
     return (jnp if checks.is_traced(leaves) else np).concatenate([x.ravel() for x in leaves])
 
 
-@dataclasses.dataclass(frozen=True)
-class Layout:
-    """The structure of a point: its pytree and the shape of each leaf."""
-
-    structure: Any  # a PyTreeDef, which JAX's stubs do not declare as a type
-    shapes: tuple[tuple[int, ...], ...]
-
-    @functools.cached_property
-    def _is_vector(self) -> bool:
-        return self.structure.num_nodes == 1 and len(self.shapes[0]) == 1
-
-    def unflatten(self, x: Array) -> PyTree:
-        """Turn flat vectors, with any leading axes, into the user's structure."""
-        if self._is_vector:
-            return x
-        leaves, start = [], 0
-        for shape in self.shapes:
-            stop = start + math.prod(shape)
-            leaves.append(x[..., start:stop].reshape(x.shape[:-1] + shape))
-            start = stop
-        return self.structure.unflatten(leaves)
-
-    def flatten(self, tree: PyTree, what: str) -> Array:
-        """Turn one point into shape (D,), or a stack of n points into (n, D)."""
-        try:
-            leaves = self.structure.flatten_up_to(tree)
-        except (ValueError, TypeError):
-            raise ValueError(
-                f"{what} must have the structure of the bounds, {self.structure}, "
-                f"but has {jax.tree.structure(tree)}."
-            ) from None
-        rows: list[Array] = []
-        for leaf, shape in zip(leaves, self.shapes, strict=True):
-            array = _as_floats(leaf, what)
-            if array.shape == shape or (array.ndim == 0 and math.prod(shape) == 1):
-                rows.append(array.reshape(-1))
-            elif array.ndim and array.shape[1:] == shape:
-                rows.append(array.reshape(len(array), math.prod(shape)))
-            else:
-                raise ValueError(f"{what} has shape {array.shape} where the bounds have {shape}.")
-        if len({row.shape[:-1] for row in rows}) > 1:
-            raise ValueError(f"The leaves of {what} hold different numbers of points.")
-        return (jnp if checks.is_traced(rows) else np).concatenate(rows, axis=-1)
-
-    def flat(self) -> "Layout":
-        """That of one vector of the same length."""
-        return Layout(jax.tree.structure(0), ((sum(map(math.prod, self.shapes)),),))
-
-    def variable(self, index: int) -> str:
-        """Name an entry of the flat vector as the user would write it: x[2], x['w'][0, 1]."""
-        paths = jax.tree.leaves_with_path(self.structure.unflatten(range(len(self.shapes))))
-        for (path, _), shape in zip(paths, self.shapes, strict=True):
-            if index < math.prod(shape):
-                inner = ", ".join(map(str, np.unravel_index(index, shape))) if shape else ""
-                return "x" + jax.tree_util.keystr(path) + (f"[{inner}]" if inner else "")
-            index -= math.prod(shape)
-        raise IndexError(index)
-
-
 class Box:
-    """Finite lower and upper bounds, given as arrays or as matching pytrees of arrays.
+    """Lower and upper bounds, given as arrays or as matching pytrees of arrays.
 
     The objective receives points of that structure. A single number on one side bounds every
     variable. The attributes `lower` and `upper` are flat vectors of length `dim`. There,
     and in the points that the objective gets, a dict's keys are in alphabetical order.
+    A side may be infinite, and `lower` and `upper` then hold the coordinates that are searched.
 
     Example:
         >>> import hedepso_jax as hp
@@ -121,35 +44,116 @@ class Box:
     lower: Array
     upper: Array
     layout: Layout
+    chart: Chart | None = None  # None where the coordinates are the values themselves
+    integers: np.ndarray | None = None  # which coordinates its bounds declare to be whole
 
     def __init__(self, lower: PyTree, upper: PyTree) -> None:
-        if lower is None or upper is None:
-            raise ValueError(f"A bound is None. {_FINITE_REMEDY}")
+        lower, upper = -math.inf if lower is None else lower, math.inf if upper is None else upper
         structure: Any
-        lows, structure = jax.tree.flatten(lower, is_leaf=_is_array_like)
-        highs, other = jax.tree.flatten(upper, is_leaf=_is_array_like)
+        lows, structure = jax.tree.flatten(lower, is_leaf=is_array_like)
+        highs, other = jax.tree.flatten(upper, is_leaf=is_array_like)
         if isinstance(lower, numbers.Number):
             lows, structure = lows * len(highs), other
         elif isinstance(upper, numbers.Number):
             highs, other = highs * len(lows), structure
         if structure != other:
             raise ValueError(f"lower has the structure {structure}, but upper has {other}.")
-        lows = [_as_floats(leaf, "lower") for leaf in lows]
-        highs = [_as_floats(leaf, "upper") for leaf in highs]
+        lows = [as_floats(leaf, "lower") for leaf in lows]
+        highs = [as_floats(leaf, "upper") for leaf in highs]
         for low, high in zip(lows, highs, strict=True):
             if low.shape != high.shape and low.ndim and high.ndim:
                 raise ValueError(f"lower has shape {low.shape} where upper has {high.shape}.")
         shapes = tuple(low.shape or high.shape for low, high in zip(lows, highs, strict=True))
         if not sum(map(math.prod, shapes)):
             raise ValueError("The bounds are empty. Give a low and a high for each variable.")
-        checks.whole(sum(map(math.prod, shapes)), "The number of variables", 1, limits.MAX_DIM)
         self.layout = Layout(structure, shapes)
         self._key_orders = key_order.unsorted_in((upper, lower))
         self.lower, self.upper = (
             _join([leaf + np.zeros(shape) for leaf, shape in zip(side, shapes, strict=True)])
             for side in (lows, highs)
         )
+        self._lay_out(np.zeros(self.dim, int), np.zeros(self.dim), np.ones(self.dim), ())
+
+    @classmethod
+    def of_kinds(cls, layout: Layout, *columns: Array, choices: Sequence[Array]) -> "Box":
+        """From each variable's kind, low, high, origin and scale, and whether it is whole."""
+        box = object.__new__(cls)
+        kind, box.lower, box.upper, origin, scale, is_whole = columns
+        box.layout, box.integers = layout, np.asarray(is_whole) if np.any(is_whole) else None
+        box._lay_out(np.asarray(kind), origin, scale, choices)
+        return box
+
+    def _lay_out(
+        self, kind: np.ndarray, origin: Array, scale: Array, choices: Sequence[Array]
+    ) -> None:
+        """Replace the variables' own limits by those of their coordinates."""
+        checks.whole(self.dim, "The number of variables", 1, limits.MAX_DIM)
+        low, high = self.lower, self.upper
+        numpy = numpy_for(low, high, origin, scale, choices)
+        if not checks.is_traced((low, high)):
+            is_bad = ~((low < np.inf) & (high > -np.inf))
+            self.refuse(is_bad, "not finite. For an open side, write None, -inf or inf.")
+            self.refuse(low > high, "low exceeds high. Write each as (low, high).")
+            kind = np.where(
+                (kind == Kind.PLAIN) & (np.isinf(low) | np.isinf(high)), Kind.OPEN, kind
+            )
+        if kind.any():
+            is_log, wraps, is_open = kind == Kind.LOG, kind == Kind.PERIODIC, kind == Kind.OPEN
+            is_far = is_open | (kind == Kind.FREE)
+            first, last = (numpy.where(is_far, 0, side) for side in (low, high))
+            anchor = numpy.where(low > -np.inf, low, numpy.where(high < np.inf, high, 0))
+            origin = numpy.where(is_open, anchor, origin)
+            logs = [numpy.log(numpy.where(is_log, side, 1)) for side in (low, high)]
+            period, half = last - first, (logs[1] - logs[0]) / 2
+            counts = np.zeros(self.dim, int)
+            counts[kind == Kind.CHOICE] = [len(each) for each in choices]
+            # A period is searched with a margin, so that a population can sit across its ends.
+            cases = [is_log, is_far, wraps, counts > 0]
+            ends = np.cumsum(counts)
+            down, up = (numpy.where(numpy.isinf(side), FARTHEST, 0) for side in (low, high))
+            self.lower = numpy.select(cases, [-half, -down, first - period / 2, ends - counts], low)
+            self.upper = numpy.select(cases, [half, up, last + period / 2, ends - 1], high)
+            scales = [numpy.exp(logs[0] + half), numpy.maximum(1, abs(origin)), period]
+            scale = numpy.select([is_log, is_open, wraps], scales, scale)
+            table = numpy.concatenate([*choices, np.zeros(1)])
+            self.chart = Chart(kind.astype(np.int32), low, high, origin, scale, table)
         self._check(np.dtype(np.float64))
+
+    def values(self, u: Points) -> Points:
+        """The flat values of the variables at points of the box."""
+        return (
+            u if self.chart is None else cast(Points, self.chart.values(u, self.lower, self.upper))
+        )
+
+    def point(self, u: Array) -> PyTree:
+        """The same in the user's structure."""
+        return self.layout.unflatten(self.values(u))
+
+    def coordinates(self, values: Array) -> Array:
+        """The inverse of `values`."""
+        if self.chart is None:
+            return values
+        return self.chart.coordinates(values, self.lower, self.upper)
+
+    def limits(self) -> tuple[Array, Array]:
+        """The variables' own bounds."""
+        return (self.lower, self.upper) if self.chart is None else (self.chart.low, self.chart.high)
+
+    def at_bounds(self, u: Array, integrality: Array | None) -> Array:
+        """Which variables are on a bound, to rounding. Fixed, periodic and chosen ones are not."""
+        numpy, lower, upper = numpy_for(self, u, integrality), self.lower, self.upper
+        if integrality is not None:
+            lower = numpy.where(integrality, numpy.ceil(lower), lower)
+            upper = numpy.where(integrality, numpy.floor(upper), upper)
+        near, (low, high) = np.finfo(u.dtype).eps * (upper - lower), self.limits()
+        is_on = ((u - lower <= near) & (low > -np.inf)) | ((upper - u <= near) & (high < np.inf))
+        if self.chart is not None:
+            is_on &= ~self.chart.has(Kind.PERIODIC, Kind.CHOICE)
+        return is_on & (lower < upper)
+
+    def of_values(self) -> "Box":
+        """A box whose points are the values themselves."""
+        return trees.changed(self, chart=None)
 
     @property
     def dim(self) -> int:
@@ -157,7 +161,7 @@ class Box:
         return self.lower.shape[-1]
 
     def __repr__(self) -> str:
-        return f"Box(lower={self.lower!r}, upper={self.upper!r})"
+        return "Box(lower={!r}, upper={!r})".format(*self.limits())
 
     @property
     def key_orders(self) -> key_order.Orders:
@@ -166,9 +170,10 @@ class Box:
 
     def _faults(self, is_bad: Array, fault: str) -> list[str]:
         """The message for the first variable whose bounds are bad, if there is one."""
+        low, high = self.limits()
         return [
             f"The bounds of {self.layout.variable(index)} are "
-            f"[{self.lower[index]}, {self.upper[index]}]: {fault}"
+            f"[{low[index]}, {high[index]}]: {fault}"
             for index in np.flatnonzero(is_bad)[:1]
         ]
 
@@ -205,8 +210,6 @@ class Box:
         if checks.is_traced(self):
             return
         lower, upper = np.asarray(self.lower), np.asarray(self.upper)
-        self.refuse(~np.isfinite(lower) | ~np.isfinite(upper), f"not finite. {_FINITE_REMEDY}")
-        self.refuse(lower > upper, "low exceeds high. Write each as (low, high).")
         with np.errstate(over="ignore", invalid="ignore"):
             width = upper.astype(dtype) - lower.astype(dtype)
         self.refuse(~np.isfinite(width), f"their width overflows {dtype}. Rescale the variable.")
@@ -215,48 +218,37 @@ class Box:
         """Round the bounds inward, so that float32 points still lie within the user's bounds."""
         dtype = checks.float_type()
         if checks.is_traced(self):
-            return jax.tree.map(lambda side: checks.as_array(side, dtype), self)
+            return jax.tree.map(
+                lambda x: x if x.dtype.kind == "i" else checks.as_array(x, dtype), self
+            )
         self._check(dtype)
-        lower, upper = np.asarray(self.lower), np.asarray(self.upper)
-        near_low, near_high = lower.astype(dtype), upper.astype(dtype)
-        low = np.where(near_low < lower, np.nextafter(near_low, dtype.type(np.inf)), near_low)
-        high = np.where(near_high > upper, np.nextafter(near_high, dtype.type(-np.inf)), near_high)
-        has_room = low <= high
-        return trees.changed(
-            self, lower=np.where(has_room, low, near_low), upper=np.where(has_room, high, near_low)
-        )
+        (lower, upper), chart = _inward(self.lower, self.upper, dtype), self.chart
+        if chart is not None:
+            with np.errstate(over="ignore"):
+                origin, scale, choices = (
+                    np.asarray(part, dtype) for part in (chart.origin, chart.scale, chart.choices)
+                )
+                far = np.where(chart.has(Kind.LOG), np.exp(upper), np.sinh(FARTHEST, dtype=dtype))
+                is_lost = ~chart.has(Kind.PLAIN) & ~np.isfinite(origin + scale * far)
+            is_lost |= chart.has(Kind.LOG) & (chart.low < np.finfo(dtype).tiny) | (scale == 0)
+            advice = resolution.remedy(dtype, "Rescale the variable")
+            self.refuse(is_lost, f"its values are beyond the range of {dtype}. {advice}")
+            is_choice = chart.has(Kind.CHOICE)
+            low, high = (np.where(is_choice, dtype.type(side), side) for side in self.limits())
+            chart = Chart(chart.kind, *_inward(low, high, dtype), origin, scale, choices)
+        return trees.changed(self, lower=lower, upper=upper, chart=chart)
 
 
-trees.register(Box, ("lower", "upper"), ("layout",))
+def _inward(lower: Array, upper: Array, dtype: np.dtype) -> tuple[np.ndarray, np.ndarray]:
+    lower, upper = np.asarray(lower), np.asarray(upper)
+    near_low, near_high = lower.astype(dtype), upper.astype(dtype)
+    low = np.where(near_low < lower, np.nextafter(near_low, dtype.type(np.inf)), near_low)
+    high = np.where(near_high > upper, np.nextafter(near_high, dtype.type(-np.inf)), near_high)
+    has_room = low <= high
+    return np.where(has_room, low, near_low), np.where(has_room, high, near_low)
 
 
-@runtime_checkable
-class _SciPyBounds(Protocol):
-    lb: ArrayLike
-    ub: ArrayLike
-
-
-Bounds: TypeAlias = Box | _SciPyBounds | Array | Sequence[Sequence[float | Array] | Array]
-
-
-def as_box(bounds: Bounds | None) -> Box:
-    """Read a Box, a `scipy.optimize.Bounds`, or one (low, high) pair for each variable."""
-    if isinstance(bounds, Box):
-        return bounds
-    if isinstance(bounds, _SciPyBounds):
-        return Box(bounds.lb, bounds.ub)
-    usage = "Give one (low, high) pair for each variable, as in [(0, 1)], or hp.Box(lower, upper)."
-    if isinstance(bounds, dict):
-        raise ValueError("Give named bounds as two dicts, as in hp.Box({'a': 0}, {'a': 1}).")
-    try:
-        pairs = _as_floats(bounds, "bounds")
-    except ValueError:
-        raise ValueError(f"The bounds are not pairs of real numbers. {usage}") from None
-    if bounds is None or pairs.size == 0:
-        raise ValueError(f"The bounds are {'missing' if bounds is None else 'empty'}. {usage}")
-    if pairs.ndim != 2 or pairs.shape[1] != 2:
-        raise ValueError(f"The bounds have shape {pairs.shape}. {usage}")
-    return Box(pairs[:, 0], pairs[:, 1])
+trees.register(Box, ("lower", "upper", "chart"), ("layout",))
 
 
 def confine(points: jax.Array, lower: jax.Array, upper: jax.Array) -> jax.Array:

@@ -85,7 +85,7 @@ class Condition:
     def at(self, box: Box, x: jax.Array, args: PyTree) -> jax.Array:
         """The function's values at one flat point."""
         args = args if self.takes_args else ()
-        point = x if self.is_flat else box.layout.unflatten(x)
+        point = box.values(x) if self.is_flat else box.point(x)
         output = call_traced(self.function, point, args, "constraint")
         return real_output(output, None, "constraint")
 

@@ -16,6 +16,7 @@ import jax
 import numpy as np
 
 from hedepso_jax.core import trees
+from hedepso_jax.core.result import Result
 from hedepso_jax.core.types import PyTree
 from hedepso_jax.problem import user_code
 from hedepso_jax.problem.problem import Problem
@@ -28,6 +29,7 @@ _PROBLEM_ATTRIBUTES = (  # of a user's subclass, which is no pytree
     *("box", "offset", "optimum", "name", "integrality", "function", "data", "_given_args"),
     *("ticket", "mesh", "conditions"),
 )
+_RESULT_LEAVES = ("x", "fun", "violation", "nfev", "njev", "nit", "status", "history")
 _PROBLEM_CONSTANTS = {"ticket": np.int32(0), "mesh": None}
 
 
@@ -62,10 +64,14 @@ def name_of(function: object) -> str:
 def leaves(tree: PyTree) -> list[object]:
     """The leaves of a pytree, with each Problem and each marker spelt out as digests hold it."""
     found: list[object] = []
-    for leaf in jax.tree.leaves(tree, is_leaf=lambda x: type(x) is Problem or _is_marker(x)):
+    for leaf in jax.tree.leaves(
+        tree, is_leaf=lambda x: type(x) in (Problem, Result) or _is_marker(x)
+    ):
         if type(leaf) is Problem:
             found += leaves([getattr(leaf, name) for name in _PROBLEM_LEAVES])
             found.append(_PROBLEM_CONSTANTS["ticket"])
+        elif type(leaf) is Result:
+            found += leaves([getattr(leaf, name) for name in _RESULT_LEAVES])
         elif _is_marker(leaf):
             found += [type(leaf).__name__, *leaves(leaf.__digest_parts__())]
         else:

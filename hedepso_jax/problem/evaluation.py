@@ -189,9 +189,9 @@ def _map(function: Callable[[jax.Array], Output], points: jax.Array) -> Output:
 def _values(
     evaluator: Evaluator, points: jax.Array, active: jax.Array, reads_constraints: bool = False
 ) -> Answer:
-    problem = evaluator.problem
+    problem, box = evaluator.problem, evaluator.problem.box
     *parts, value = (
-        call.from_trace(problem.box.layout, points, problem.data, active) if call else traced
+        call.from_trace(box.layout, box.values(points), problem.data, active) if call else traced
         for call, traced in zip(evaluator.host_calls, evaluator.traced_outputs(points), strict=True)
     )
     return _assemble(problem, value[:, 0], parts, active, reads_constraints)

@@ -10,7 +10,7 @@ import numpy as np
 
 from hedepso_jax.core import checks, trees
 from hedepso_jax.core.types import Array, PyTree
-from hedepso_jax.problem.box import Layout
+from hedepso_jax.problem.layout import Layout
 from hedepso_jax.problem.outputs import real_output
 
 Rows = int | np.ndarray  # one row of a batch, or several

@@ -10,10 +10,12 @@ import numpy as np
 from hedepso_jax.core import checks, trees
 from hedepso_jax.core.types import Array, PyTree
 from hedepso_jax.problem import constraints, key_order
-from hedepso_jax.problem.box import Bounds, Box, as_box
+from hedepso_jax.problem.bounds import Bounds, as_box
+from hedepso_jax.problem.box import Box
+from hedepso_jax.problem.chart import Kind
 from hedepso_jax.problem.constraints import Condition, as_conditions
 from hedepso_jax.problem.host import HostFunction
-from hedepso_jax.problem.outputs import call_traced, real_output
+from hedepso_jax.problem.outputs import TakesLeaves, call_traced, real_output
 from hedepso_jax.problem.requests import ConstraintValues
 from hedepso_jax.problem.space import Space
 
@@ -23,7 +25,7 @@ class Problem:
 
     Args:
         fun: the value at one point, written with JAX or wrapped in `host`.
-        bounds: (low, high) pairs, a `scipy.optimize.Bounds` or a `Box`.
+        bounds: as for `minimize`.
         args: data for `fun`. Numbers and arrays are traced; anything else is static.
         constraints: `Constraints`, SciPy's constraint objects, or a list of them.
         integrality: a flag for each variable, true where it must be a whole number.
@@ -86,17 +88,17 @@ class Problem:
 
     def __call__(self, x: PyTree) -> jax.Array:
         """The value at one point."""
-        return self.value(self._point(x)) + self.offset
+        return self._of_values().value(self._point(x)) + self.offset
 
     def error(self, x: PyTree) -> jax.Array:
         """The value less the optimum, without the rounding that adding `offset` would cause."""
         if self.optimum is None:
             raise ValueError("The error is unknown, since this Problem was given no optimum.")
-        return self.value(self._point(x)) + (self.offset - self.optimum)
+        return self._of_values().value(self._point(x)) + (self.offset - self.optimum)
 
     def violation(self, x: PyTree) -> jax.Array:
         """The sum of the amounts by which one point breaks the constraints; 0 if it is feasible."""
-        return constraints.violation(*self.constraint_values(self._point(x)))
+        return constraints.violation(*self._of_values().constraint_values(self._point(x)))
 
     def __repr__(self) -> str:
         label = self.name or getattr(self.fun, "__name__", type(self.fun).__name__)
@@ -137,12 +139,17 @@ class Problem:
     @property
     def space(self) -> Space:
         """What a search knows of the variables."""
-        return Space(self.box.lower, self.box.upper, self.integrality)
+        lower, upper, chart = self.box.lower, self.box.upper, self.box.chart
+        if chart is None:
+            return Space(lower, upper, self.integrality)
+        kinds = chart.has(Kind.PERIODIC), chart.has(Kind.FREE, Kind.OPEN)
+        return Space(lower, upper, self.integrality, chart.first_bounds(lower, upper), *kinds)
 
     def value(self, x: jax.Array) -> jax.Array:
         """The objective at one flat point, without the offset."""
         data = trees.Static(self.host_args) if self.is_host else self.data
-        output = call_traced(self.function, self.box.layout.unflatten(x), data, "objective")
+        point = self.box.values(x) if isinstance(self.function, TakesLeaves) else self.box.point(x)
+        output = call_traced(self.function, point, data, "objective")
         return real_output(output, (), "objective")
 
     def conditions_at(self, x: jax.Array) -> list[jax.Array]:
@@ -152,6 +159,9 @@ class Problem:
     def constraint_values(self, x: jax.Array) -> ConstraintValues:
         """All the constraints at one flat point, with their limits."""
         return constraints.join(self.conditions, self.conditions_at(x))
+
+    def _of_values(self) -> "Problem":
+        return trees.changed(self, box=self.box.of_values())
 
     def _point(self, x: PyTree) -> jax.Array:
         point = self.box.layout.flatten(x, "x")
@@ -174,7 +184,7 @@ class Problem:
         if self.integrality is not None:
             whole = np.clip(np.round(centre), np.ceil(lower), np.floor(upper))
             centre = np.where(self.integrality, whole, centre)
-        output = trees.unwrap_static(condition.function)(self.box.layout.unflatten(centre), *args)
+        output = trees.unwrap_static(condition.function)(self.box.point(centre), *args)
         return trees.changed(condition, size=real_output(output, None, "constraint", np).size)
 
 
@@ -193,7 +203,7 @@ def _column_as_array(leaf: object) -> object:
 
 def _integer_flags(integrality: PyTree, box: Box) -> Array | None:
     if integrality is None:
-        return None
+        return box.integers
     layout = box.layout
     if isinstance(integrality, bool | int | np.generic):
         flags: Array = np.full(box.dim, integrality)
@@ -203,10 +213,15 @@ def _integer_flags(integrality: PyTree, box: Box) -> Array | None:
         flags = layout.flatten(integrality, "integrality")
     if flags.shape != (box.dim,):
         raise ValueError(f"integrality needs {box.dim} flags, but has shape {flags.shape}.")
+    declared = False if box.integers is None else box.integers
     if checks.is_traced(flags):
-        return flags != 0
+        return (flags != 0) | declared
     if not np.isin(flags, (0, 1)).all():
         raise ValueError(f"integrality must hold True or False, but is {integrality!r}.")
+    if box.chart is not None and not checks.is_traced(box):
+        is_bent = ~box.chart.has(Kind.PLAIN, Kind.CHOICE)
+        box.refuse((flags != 0) & is_bent, "a whole number needs a finite pair, or hp.Integer.")
+    flags = (flags != 0) | declared
     if not checks.is_traced(box):
         box.refuse((flags != 0) & (np.ceil(box.lower) > box.upper), "no whole number lies there.")
     return flags != 0 if flags.any() else None
@@ -214,7 +229,7 @@ def _integer_flags(integrality: PyTree, box: Box) -> Array | None:
 
 def _spread_over_leaves(flags: PyTree, box: Box) -> PyTree:
     try:
-        leaves = box.layout.structure.flatten_up_to(flags)
+        leaves = box.layout.leaves_of(flags)
     except ValueError:
         return flags  # `Layout.flatten` explains the mismatch
     pairs = zip(leaves, box.layout.shapes, strict=True)

@@ -1,4 +1,4 @@
-"""The map between the user's variables and the finite box of coordinates that is searched."""
+"""The finite box of coordinates, as a search sees it."""
 
 import dataclasses
 
@@ -15,12 +15,17 @@ from hedepso_jax.problem.box import confine
 class Space:
     """All that a search knows of the variables. It holds no objective and no data.
 
-    For plain bounds the map is the identity, apart from the rounding of integer variables.
+    `first` bounds the first population, a coordinate that `wraps` has no walls, and `opens` marks
+    those with an open side. All are None for plain bounds.
+    `Box.values` maps the coordinates to the user's variables.
     """
 
     lower: Array
     upper: Array
     integrality: Array | None
+    first: tuple[Array, Array] | None = None
+    wraps: Array | None = None
+    opens: Array | None = None
 
     @property
     def dim(self) -> int:
@@ -37,12 +42,35 @@ class Space:
             jnp.where(self.integrality, jnp.floor(upper) + 0.5, upper),
         )
 
+    def first_bounds(self) -> tuple[jax.Array, jax.Array]:
+        """The box in which new points are drawn."""
+        if self.first is None:
+            return self.bounds()
+        return Space(*self.first, self.integrality).bounds()
+
+    def walls(self, x: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """The bounds of a step from `x`. Those of a coordinate that wraps move with it."""
+        lower, upper = self.bounds()
+        if self.wraps is None:
+            return lower, upper
+        moves, width = self.wraps & jnp.isfinite(x), upper - lower
+        return jnp.where(moves, x - width, lower), jnp.where(moves, x + width, upper)
+
     def confine(self, points: jax.Array) -> jax.Array:
-        """Bring points into the box."""
-        return confine(points, *self.bounds())
+        """Bring points within the walls."""
+        return confine(points, *self.walls(points))
+
+    def fold(self, points: jax.Array) -> jax.Array:
+        """Bring points into the box. A coordinate that wraps comes back by whole periods."""
+        lower, upper = self.bounds()
+        if self.wraps is not None:
+            low, high = self.first_bounds()
+            is_out = self.wraps & ((points < lower) | (points > upper))
+            points = jnp.where(is_out, low + (points - low) % (high - low), points)
+        return confine(points, lower, upper)
 
     def to_variables(self, points: jax.Array) -> jax.Array:
-        """The flat values of the user's variables at points of the box."""
+        """The points that are evaluated for these: whole where they must be."""
         if self.integrality is None:
             return points
         whole = confine(jnp.round(points), jnp.ceil(self.lower), jnp.floor(self.upper))
@@ -55,9 +83,12 @@ class Space:
 
     def is_at_bound(self, x: jax.Array) -> jax.Array:
         """Which coordinates of a point lie on a wall of the box."""
-        return (x <= self.lower) | (x >= self.upper)
+        is_on = (x <= self.lower) | (x >= self.upper)
+        return is_on if self.wraps is None else is_on & ~self.wraps
 
     def usable(self, x: jax.Array, gradient: jax.Array) -> jax.Array:
         """The gradient, with zeros where it is not finite or `x` cannot move downhill."""
         is_blocked = jnp.where(gradient > 0, x <= self.lower, x >= self.upper)
+        if self.wraps is not None:
+            is_blocked &= ~self.wraps
         return jnp.where(self.is_continuous() & jnp.isfinite(gradient) & ~is_blocked, gradient, 0)

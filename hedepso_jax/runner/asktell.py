@@ -12,22 +12,22 @@ from hedepso_jax.core.compare import Score
 from hedepso_jax.core.result import Result
 from hedepso_jax.core.types import PyTree, Real, Whole
 from hedepso_jax.problem import constraints
-from hedepso_jax.problem.box import Bounds
+from hedepso_jax.problem.bounds import Bounds
 from hedepso_jax.problem.outputs import check_first_values
-from hedepso_jax.problem.problem import Problem
 from hedepso_jax.problem.requests import Answer
 from hedepso_jax.runner import loop
 from hedepso_jax.runner.compiling import xla_options
 from hedepso_jax.runner.devices.blocks import deliver
 from hedepso_jax.runner.devices.placement import read_devices
 from hedepso_jax.runner.intake import noise
-from hedepso_jax.runner.job import make_job
+from hedepso_jax.runner.job import as_problem, make_job
 from hedepso_jax.runner.stepped import SteppedDriver
 from hedepso_jax.runner.supervisor import Supervisor
 from hedepso_jax.runner.watch import Watch
 from hedepso_jax.search import engine
 from hedepso_jax.search.algorithm import Algorithm
 from hedepso_jax.search.records import Proposal
+from hedepso_jax.search.starts import for_one_run
 
 _FIRST_POPULATION = -1  # the phase before the algorithm's own
 
@@ -57,7 +57,7 @@ class AskTell:
     @flags.turned_off()
     def __init__(
         self,
-        bounds: Bounds,
+        bounds: Bounds | None = None,
         *,
         algorithm: Algorithm | str = "hedepso",
         seed: Whole = 0,
@@ -68,14 +68,14 @@ class AskTell:
         constrained: bool = False,
         tolerance: float = constraints.DEFAULT_TOLERANCE,
     ) -> None:
+        x0 = for_one_run(x0)
         stand_in = constraints.Constraints(_elsewhere) if constrained else None
-        problem = Problem(_elsewhere, bounds, constraints=stand_in, integrality=integrality)
+        problem = as_problem(_elsewhere, bounds, (), stand_in, integrality, x0)
         self._job = make_job(problem, algorithm, seed, max_evals, target, x0, history=0)
         self._tolerance = checks.within(tolerance, "tolerance", 0)
         job = self._job
         noise.check_algorithm(job)
-        start = job.start._replace(key=engine.derive_key(job.start.key, 0))
-        self._state, request = engine.draw(self._driver, job.algorithm, start)
+        self._state, request = engine.draw(self._driver, job.algorithm, job.start.of_run(0))
         self._phase, self._is_done, self._has_asked = _FIRST_POPULATION, False, False
         self._proposal: Proposal | None = None
         self._points = np.asarray(request.points)
@@ -103,7 +103,7 @@ class AskTell:
         if self._is_done:
             raise RuntimeError("The search is over. Check .done before asking, and read .result().")
         self._has_asked = True
-        return self._job.problem.box.layout.unflatten(self._points[self._active])
+        return self._job.problem.box.point(self._points[self._active])
 
     @flags.turned_off()
     def tell(

@@ -38,7 +38,7 @@ class _Local:
     """The objective around an answer, as a function of the free variables in units of the box."""
 
     def __init__(self, problem: Problem, x: jax.Array) -> None:
-        lower, upper = problem.space.bounds()
+        lower, upper = problem.space.walls(x)
         near = jnp.sqrt(jnp.finfo(x.dtype).eps) * (upper - lower)
         is_real = True if problem.integrality is None else ~problem.integrality
         is_low, is_high = is_real & (x - lower <= near), is_real & (upper - x <= near)

@@ -9,13 +9,14 @@ import numpy as np
 from hedepso_jax.algorithms.registry import as_algorithm
 from hedepso_jax.core import checks, limits, trees
 from hedepso_jax.core.random import key_words
+from hedepso_jax.core.result import Result
 from hedepso_jax.core.types import Array, PyTree, Real, Whole
-from hedepso_jax.problem.box import Bounds
+from hedepso_jax.problem.bounds import Bounds, around
 from hedepso_jax.problem.evaluation import Evaluator
 from hedepso_jax.problem.problem import Problem
 from hedepso_jax.search import engine
 from hedepso_jax.search.algorithm import Algorithm
-from hedepso_jax.search.starts import read_starts
+from hedepso_jax.search.starts import fitted_to, read_starts
 
 EVALS_PER_DIM = 10_000
 
@@ -43,9 +44,12 @@ def as_problem(
     args: PyTree,
     constraints: object,
     integrality: PyTree,
+    x0: PyTree = None,
 ) -> Problem:
     """The Problem that was given, or the one that its parts describe."""
     if not isinstance(fun, Problem):
+        if bounds is None and x0 is not None:
+            bounds = around(x0.best().x if isinstance(x0, Result) else x0)
         return Problem(fun, bounds, args, constraints=constraints, integrality=integrality)
     parts = {"bounds": bounds, "constraints": constraints, "integrality": integrality}
     parts["args"] = None if isinstance(args, tuple) and not args else args
@@ -102,6 +106,7 @@ def make_job(
     if algorithm.polish is not None and not checks.is_traced((algorithm.polish, budget)):
         algorithm = trees.changed(algorithm, polish=algorithm.polish.for_budget(dim, int(budget)))
     target = np.nan if target is None else checks.within(target, "target") - problem.offset
+    problem = fitted_to(problem, x0)
     problem.box.check_resolution(problem.integrality)
     box = problem.box.in_working_precision()
     # The solver is not told what it is solving, nor the answer.

@@ -1,5 +1,7 @@
 """The one loop: begin a run, advance it, polish it, and read off its result."""
 
+import dataclasses
+import functools
 from types import ModuleType
 from typing import NamedTuple
 
@@ -13,8 +15,9 @@ from hedepso_jax.core.ledger import Ledger
 from hedepso_jax.core.result import History, Result, Status
 from hedepso_jax.core.types import Array, Flag, Real, Whole
 from hedepso_jax.problem.driver import Driver, FusedDriver
+from hedepso_jax.problem.problem import Problem
 from hedepso_jax.runner.job import Job
-from hedepso_jax.search import engine
+from hedepso_jax.search import engine, runaway
 from hedepso_jax.search.algorithm import Algorithm
 from hedepso_jax.search.records import State
 
@@ -49,8 +52,7 @@ def _recorded(
 
 def start(driver: Driver, job: Job, index: Whole) -> Run:
     """Draw and score the first population of run `index`."""
-    first = job.start._replace(key=engine.derive_key(job.start.key, index))
-    state, history = engine.begin(driver, job.algorithm, first), None
+    state, history = engine.begin(driver, job.algorithm, job.start.of_run(index)), None
     if job.record_evals is not None:
         every = np.ones(len(job.record_evals), bool)
         history = driver.call(_recorded, job.algorithm, job.problem.offset, state, every, None)
@@ -104,7 +106,14 @@ def advance(
         run = run._replace(state=search(run.state, until))
     else:
         run = driver.loop(lambda run: continues(run.state, until), search_to_next_record, run)
-    return run._replace(is_searching=engine.is_searching(driver.read(run.state.ledger), least))
+    is_searching = engine.is_searching(driver.read(run.state.ledger), least)
+    if driver.space.opens is not None:
+        has_ended = driver.read(run.is_searching) & ~is_searching
+        ledger = driver.when(
+            has_ended, functools.partial(runaway.look, driver, has_ended), run.state.ledger
+        )
+        run = run._replace(state=run.state.replace(ledger=ledger))
+    return run._replace(is_searching=is_searching)
 
 
 def polish(job: Job, ledger: Ledger) -> Ledger:
@@ -130,8 +139,11 @@ def as_result(job: Job, outcome: Outcome, reason: Status = Status.RUNNING) -> Re
     value, violation = ledger.best_score.value, ledger.best_score.violation
     violation = numpy.zeros_like(value) if violation is None else violation
     fun = value + numpy.asarray(job.problem.offset, value.dtype)
+    chart = job.problem.box.chart if numpy is jnp else jax.device_get(job.problem.box.chart)
+    has_run_away = False if chart is None else chart.has_run_away(ledger.best).any(axis=-1)
     status = numpy.full(value.shape, Status.FINISHED.value, np.int32)
     for code, holds in (  # later ones take precedence
+        (Status.UNBOUNDED, has_run_away),
         (Status.TARGET_REACHED, ledger.has_reached_target),
         (Status.INFEASIBLE, violation != 0),
         (Status.NOT_FINITE, ~numpy.isfinite(fun)),
@@ -147,3 +159,12 @@ def as_result(job: Job, outcome: Outcome, reason: Status = Status.RUNNING) -> Re
     return Result(
         ledger.best, fun, violation, ledger.nfev, ledger.njev, ledger.nit, status, history
     )
+
+
+def in_structure(problem: Problem, flat: Result) -> Result:
+    """Give a Result the user's variables in the place of its coordinates."""
+    box, integrality = problem.box, problem.integrality
+    if not checks.is_traced(flat):
+        box, integrality = jax.device_get((box, integrality))
+    at_bounds = box.layout.unflatten(box.at_bounds(flat.x, integrality))
+    return dataclasses.replace(flat, x=box.point(flat.x), at_bounds=at_bounds)

@@ -12,7 +12,7 @@ from hedepso_jax.algorithms.hedepso import HeDEPSO
 from hedepso_jax.core import checks, flags
 from hedepso_jax.core.result import Result
 from hedepso_jax.core.types import PyTree, Real, Whole
-from hedepso_jax.problem.box import Bounds
+from hedepso_jax.problem.bounds import Bounds
 from hedepso_jax.problem.problem import Problem
 from hedepso_jax.runner import cautions, explaining, traced
 from hedepso_jax.runner.devices.placement import own, read_devices, spread_over
@@ -23,6 +23,7 @@ from hedepso_jax.runner.plan import Call
 from hedepso_jax.runner.runner import Runner
 from hedepso_jax.runner.watch import Watch
 from hedepso_jax.search.algorithm import Algorithm
+from hedepso_jax.search.starts import for_one_run
 
 _DEFAULT_ALGORITHM = HeDEPSO()
 
@@ -58,14 +59,17 @@ def minimize(
     Args:
         fun: `fun(x, *args)`, the value at one point; or a `Problem`, which brings its own bounds,
             args, constraints and integrality.
-        bounds: a (low, high) pair for each variable, a `scipy.optimize.Bounds`, or a `Box`.
+        bounds: a list or a dict with a (low, high) pair for each variable, or in its place a `Log`,
+            `Free`, `Periodic`, `Integer` or `Choice`; a `scipy.optimize.Bounds`; or a `Box`. A side
+            that is None or infinite is open. Without bounds, the search goes outward from `x0`.
         args: data for `fun`. New values of the same shape compile nothing.
         algorithm: an algorithm or its name.
         runs: the number of independent runs. None is one run, with no leading axis in the result.
         seed: an int or a JAX key. The random numbers of run i depend on (seed, i) alone.
         max_evals: the budget of each run, polish included; by default 10,000 for each variable.
         target: a run stops once it holds a feasible value at or below this.
-        x0: a point, or several, to put in the first population.
+        x0: a point, or several, to put in the first population. With an earlier `Result`, run i
+            starts from its run i, moved into the bounds.
         constraints: `Constraints`, SciPy's constraint objects, or a list of them.
         integrality: a flag for each variable, true where it must be a whole number.
         history: how many evenly spaced records to keep, or a list of fractions of the budget.
@@ -96,7 +100,8 @@ def minimize(
     # Inside jit even a constant is traced. A traced call is its own process's business.
     is_traced = checks.is_traced((fun, args, seed, jax.device_put(np.int32(0))))
     with contextlib.nullcontext() if is_traced else Team(chosen).reporting_failure():
-        problem = as_problem(fun, bounds, args, constraints, integrality)
+        x0 = for_one_run(x0) if runs is None else x0
+        problem = as_problem(fun, bounds, args, constraints, integrality, x0)
         runs = read_runs(runs)
         job = make_job(problem, algorithm, seed, max_evals, target, x0, history)
         watch = Watch(progress, callback, max_seconds)

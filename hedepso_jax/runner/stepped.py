@@ -18,6 +18,7 @@ from hedepso_jax.core.compare import Score
 from hedepso_jax.core.ledger import Ledger
 from hedepso_jax.core.types import Flag, PyTree
 from hedepso_jax.problem import constraints
+from hedepso_jax.problem.box import Box
 from hedepso_jax.problem.driver import Carried, Driver, FusedDriver, Returned
 from hedepso_jax.problem.evaluation import Evaluator
 from hedepso_jax.problem.host import Call
@@ -223,7 +224,7 @@ class SteppedDriver(Driver):
         return answer._replace(answered=request.active)
 
     def _from_host(self, request: Request) -> Answer:
-        problem, points = self.evaluator.problem, np.asarray(request.points)
+        box, points = self._host_box, np.asarray(request.points)
         active: Any = np.asarray(request.active)
         calls = self._host_calls
         outputs: list[Any] = [None] * len(calls)
@@ -234,7 +235,7 @@ class SteppedDriver(Driver):
         for label, call in enumerate(calls):
             if call is not None:
                 outputs[label], active = self.supervisor.call(
-                    call, label, problem.box.layout, points, active
+                    call, label, box.layout, box.values(points), active
                 )
         *parts, value = outputs
         found = constraints.join(self._conditions, parts, (len(points),), np)
@@ -242,6 +243,10 @@ class SteppedDriver(Driver):
             value=value[:, 0], violation=constraints.violation(*found, np) if parts else None
         )
         return Answer(score, active, found if request.reads_constraints else None)
+
+    @functools.cached_property
+    def _host_box(self) -> Box:
+        return jax.device_get(self.evaluator.problem.box)
 
     @functools.cached_property
     def _host_calls(self) -> list[Call | None]:

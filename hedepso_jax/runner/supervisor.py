@@ -8,7 +8,7 @@ import numpy as np
 
 from hedepso_jax.core import checks, flags
 from hedepso_jax.problem import host
-from hedepso_jax.problem.box import Layout
+from hedepso_jax.problem.layout import Layout
 from hedepso_jax.problem.requests import Answer, Request
 from hedepso_jax.runner.checkpoint.journal import Journal
 

@@ -67,5 +67,5 @@ def solve(job: Job, runs: int | None, devices: tuple[jax.Device, ...]) -> Result
     problem, found = job.problem, _opaque_search(job, runs or 1, devices)
     x = jax.vmap(implicit.minimiser, (None, 0))(problem, found.x)
     fun = jax.vmap(implicit.minimum, (None, 0, 0))(problem, found.x, found.fun)
-    result = dataclasses.replace(found, x=problem.box.layout.unflatten(x), fun=fun)
+    result = loop.in_structure(problem, dataclasses.replace(found, x=x, fun=fun))
     return trees.take(result, 0) if runs is None else result

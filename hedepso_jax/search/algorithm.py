@@ -17,7 +17,7 @@ from hedepso_jax.problem.evaluation import Evaluator
 from hedepso_jax.problem.problem import Problem
 from hedepso_jax.search import engine
 from hedepso_jax.search.records import Context, Info, Phase, Proposal, State
-from hedepso_jax.search.starts import read_starts
+from hedepso_jax.search.starts import for_one_run, read_starts
 
 
 class Algorithm(Settings):
@@ -108,9 +108,10 @@ class Algorithm(Settings):
         """Draw and score the first population of one run. `x0` takes its first places."""
         budget = engine.check_budget(self, problem.dim, max_evals)
         problem.box.check_resolution(problem.integrality)
-        points = read_starts(problem, x0, self.size(problem.dim))
+        points = read_starts(problem, for_one_run(x0), self.size(problem.dim))
         # The flag would take a NaN in the state for a fault.
         never = jnp.finfo(checks.float_type()).min if flags.is_on("debug_nans") else jnp.nan
+        points = points[0] if points is not None and points.ndim == 3 else points
         start = engine.Start(key_words(key), budget, points, never)
         return engine.begin(FusedDriver(Evaluator(problem)), self, start)
 

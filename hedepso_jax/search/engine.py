@@ -15,6 +15,7 @@ from hedepso_jax.core.types import Array, Real, Whole
 from hedepso_jax.problem.driver import Driver
 from hedepso_jax.problem.requests import Answer, Coverage, Request
 from hedepso_jax.problem.space import Space
+from hedepso_jax.search import runaway
 from hedepso_jax.search.records import Context, Info, Proposal, Search, State
 
 # `propose` draws its numbers at an even tick and `accept` at the odd one after. So a new phase
@@ -63,12 +64,24 @@ def derive_key(key: Array, index: Whole) -> Array:
 
 
 class Start(NamedTuple):
-    """What a run begins from. `points` take the first places, and a NaN `target` means none."""
+    """What a run begins from. `points` take the first places, and a NaN `target` means none.
+
+    A point that is NaN is drawn instead. With three axes, `points` has those of each run in turn,
+    and its last entry serves all further runs.
+    """
 
     key: Array
     max_evals: Whole
     points: Array | None
     target: Real
+
+    def of_run(self, index: Whole) -> "Start":
+        """That of one run of a call."""
+        points = self.points
+        if points is not None and points.ndim == 3:
+            numpy = jnp if checks.is_traced((points, index)) else np
+            points = numpy.take(numpy.asarray(points), index, axis=0, mode="clip")
+        return self._replace(key=derive_key(self.key, index), points=points)
 
 
 def draw_population(
@@ -76,12 +89,14 @@ def draw_population(
 ) -> tuple[State, Request]:
     """The first population, uniform in the box, and the request for its scores."""
     size, words = algorithm.size(space.dim), jnp.asarray(start.key)
-    points = Random(words, 0).between(*space.bounds(), (size, space.dim))
+    points = Random(words, 0).between(*space.first_bounds(), (size, space.dim))
     if start.points is not None:
-        points = jnp.concatenate([start.points, points[len(start.points) :]])
-    points, max_evals = space.confine(points), start.max_evals
+        count = len(start.points)
+        given = jnp.where(jnp.isnan(start.points), points[:count], start.points)
+        points = jnp.concatenate([given, points[count:]])
+    points, max_evals = space.fold(points), start.max_evals
     reserve = 0 if algorithm.polish is None else algorithm.polish.reserve(space, max_evals)
-    reserve = jnp.clip(reserve, 0, jnp.maximum(max_evals - size, 0))
+    reserve = jnp.clip(reserve + runaway.reserve(space), 0, jnp.maximum(max_evals - size, 0))
     variables = space.to_variables(points)
     ledger = open_ledger(variables[0], max_evals, reserve, start.target, is_constrained)
     state = State(
@@ -169,7 +184,7 @@ def propose(
     outlines = _outlines(algorithm, space, state)
     context = context_of(space, state, outlines[phase].draws)
     points, wanted, memo = _call_propose(algorithm, state, phase, context)
-    points = space.confine(points.astype(checks.float_type()))
+    points = space.fold(points.astype(checks.float_type()))
     active = affordable(state.ledger.search_evals - state.ledger.spent, len(points), wanted)
     request = Request(space.to_variables(points), active, _coverage(algorithm, outlines, phase))
     # A memo's plain values stay plain, even if it passes from one program to another.

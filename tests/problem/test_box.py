@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import hedepso_jax as hp
-from hedepso_jax.problem.box import as_box
+from hedepso_jax.problem.bounds import as_box
 
 
 @pytest.mark.parametrize(
@@ -36,23 +36,27 @@ def test_one_number_bounds_a_whole_tree():
     ("bounds", "message"),
     [
         ([(0, 1), (3, 1)], r"x\[1\] are \[3.0, 1.0\]: low exceeds high"),
-        ([(0, np.inf)], r"x\[0\].*not finite"),
+        ([(np.inf, np.inf)], r"x\[0\].*not finite"),
         ([(0, 1), (np.nan, 1)], r"x\[1\].*not finite"),
-        ([(0, 1), (0, None)], r"x\[1\].*not finite"),
         ([(-1e308, 1e308)], r"x\[0\].*overflows"),
-        (scipy.optimize.Bounds(), "not finite"),
         ([], "empty"),
         (None, "missing"),
         ((0, 1), r"as in \[\(0, 1\)\]"),
         ([(0, 1, 2)], "shape"),
         ([(0, 1), (0,)], "pairs"),
         ([("low", "high")], "pairs"),
-        ({"a": (0, 1)}, r"hp\.Box"),
     ],
 )
 def test_bad_bounds_are_refused_by_name(bounds, message):
     with pytest.raises(ValueError, match=message):
         as_box(bounds)
+
+
+@pytest.mark.parametrize(
+    "bounds", [[(0, np.inf)], [(0, None)], scipy.optimize.Bounds([0], np.inf), hp.Box([0], None)]
+)
+def test_a_side_may_be_open(bounds):
+    assert np.ravel(as_box(bounds).limits()).tolist() == [0, np.inf]
 
 
 @pytest.mark.parametrize(

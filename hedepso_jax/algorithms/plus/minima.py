@@ -20,7 +20,6 @@ from hedepso_jax.core.types import Real
 from hedepso_jax.descent import lbfgs
 from hedepso_jax.descent.base import Trial
 from hedepso_jax.operators import indices, mutation
-from hedepso_jax.problem.box import confine
 from hedepso_jax.problem.requests import STATIC, Answer
 from hedepso_jax.problem.space import Space
 
@@ -120,13 +119,14 @@ def _trials(
     trial = jnp.where(crosses, mutant, parent)
     is_drawn = take(minima.score.value, target) < jnp.inf
     share = random.uniform(parent.shape)
-    trial = where(is_drawn, trial, lower + share * (upper - lower))
+    low, high = space.first_bounds()
+    trial = where(is_drawn, trial, low + share * (high - low))
     # A rate in [0, 1] may well be 1e-5, where uniform draws never come and gradients do not lead.
     is_logarithmic = (random.uniform((count, 1)) < breeding.logarithmic_share) & (lower >= 0)
     is_logarithmic &= mutation.crossover_mask(random, random.uniform(count), parent.shape)
     small = lower + jnp.exp(math.log(_LEAST_SHARE) * share) * (upper - lower)
     trial = jnp.where(is_logarithmic, small, trial)
-    return _walkers_at(confine(trial, lower, upper), target)
+    return _walkers_at(space.fold(trial), target)
 
 
 @jax.tree_util.register_dataclass

@@ -10,10 +10,10 @@ import numpy as np
 
 from hedepso_jax.core import trees
 from hedepso_jax.core.settings import Settings
-from hedepso_jax.problem.box import Layout
 from hedepso_jax.problem.inventory import values
 from hedepso_jax.problem.inventory.values import Entry
 from hedepso_jax.problem.inventory.walk import Roots, Walk
+from hedepso_jax.problem.layout import Layout
 from hedepso_jax.problem.problem import Problem
 
 # Whoever changes a path or a digest raises this. An inventory of another version is not compared.

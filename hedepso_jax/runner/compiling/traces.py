@@ -10,7 +10,6 @@ import functools
 from collections.abc import Callable, Hashable
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Jaxpr, Literal, Var
 
@@ -73,9 +72,8 @@ class Bound(TakesLeaves):
     constants: list[Array]
     arrays: list[Array]
 
-    def __call__(self, x: PyTree, *data: Array) -> jax.Array:
-        flat = jnp.concatenate([leaf.ravel() for leaf in jax.tree.leaves(x)])
-        return self.trace.run(self.constants, flat, *self.arrays, *data)
+    def __call__(self, x: jax.Array, *data: Array) -> jax.Array:
+        return self.trace.run(self.constants, x, *self.arrays, *data)
 
 
 def _traced(
@@ -114,14 +112,14 @@ def _without_literals(jaxpr: Jaxpr, constants: list[Array]) -> tuple[Jaxpr, list
 
 def freeze(job: Job) -> Job:
     """The same job, as its functions compute now. Tracing them also checks what they return."""
-    problem = job.problem
+    problem, box = job.problem, job.problem.box.of_values()
 
     def value(function: PyTree, data: PyTree, x: jax.Array) -> jax.Array:
-        return trees.changed(problem, function=function, data=data).value(x)
+        return trees.changed(problem, function=function, data=data, box=box).value(x)
 
     def frozen(condition: Condition) -> Condition:
         def values(function: PyTree, data: PyTree, x: jax.Array) -> jax.Array:
-            return trees.changed(condition, function=function).at(problem.box, x, data)
+            return trees.changed(condition, function=function).at(box, x, data)
 
         data = problem.data if condition.takes_args else ()
         function = _traced(condition.function, data, problem.dim, values)

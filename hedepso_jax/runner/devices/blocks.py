@@ -16,7 +16,7 @@ from hedepso_jax.runner.checkpoint.file import Saved
 from hedepso_jax.runner.devices.placement import Placement
 from hedepso_jax.runner.devices.processes import Team
 from hedepso_jax.runner.job import Job
-from hedepso_jax.runner.loop import Outcome, Run
+from hedepso_jax.runner.loop import Outcome, Run, in_structure
 
 
 @dataclasses.dataclass
@@ -89,4 +89,4 @@ def join(team: Team, parts: Sequence[Any], indices: Sequence[np.ndarray]) -> PyT
 def deliver(job: Job, flat: Result, has_runs_axis: bool) -> Result:
     """Give a batch of results the user's structure, as JAX arrays."""
     flat = flat if has_runs_axis else jax.tree.map(lambda leaf: leaf[0], flat)
-    return jax.device_put(dataclasses.replace(flat, x=job.problem.box.layout.unflatten(flat.x)))
+    return jax.device_put(in_structure(job.problem, flat))

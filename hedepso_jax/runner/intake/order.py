@@ -38,7 +38,7 @@ def complaint(orders: Orders) -> str:
     return (
         f"JAX sorts the keys of a dict, so their order is {keys}. The objective or a constraint "
         "seems to depend on that order, as .values() and the columns of a LinearConstraint do. "
-        "Read each entry by its name, or write the dict, and any columns, in alphabetical order."
+        "Read each entry by its name, or give bounds as a dict of pairs, which is not sorted."
     )
 
 

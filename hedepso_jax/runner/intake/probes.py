@@ -80,7 +80,7 @@ def _stand_in(leaf: Any) -> Any:
 def _outputs(problem: Problem) -> np.ndarray:
     """At each point, the value and each constraint's room, whose order does not matter."""
     problem = jax.tree.map(_stand_in, problem)
-    lower, upper = np.asarray(problem.box.lower), np.asarray(problem.box.upper)
+    lower, upper = map(np.asarray, problem.space.first or (problem.box.lower, problem.box.upper))
     width = upper - lower if np.any(upper > lower) else 1
     points = lower + width * np.random.default_rng(0).random((_PROBES, problem.dim))
     rows = []

@@ -1,0 +1,120 @@
+"""The map from the coordinates u that are searched to the values v of the user's variables.
+
+| Kind | v |
+| --- | --- |
+| plain | u |
+| logarithmic | scale·exp(u) |
+| free, or with an open side | origin + scale·sinh(u), which is linear near u = 0 |
+| periodic | low + (u - low) mod (high - low) |
+| choice | choices[u] |
+"""
+
+import dataclasses
+import enum
+import math
+from types import ModuleType
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from hedepso_jax.core import checks
+from hedepso_jax.core.types import Array
+
+FARTHEST = math.asinh(1e6)  # the coordinate at which an open side ends
+_FIRST_REACH = math.asinh(1.5)  # that of the first population
+_RUNAWAY = FARTHEST - 1
+
+
+class Kind(enum.IntEnum):
+    """`OPEN` is a pair with an infinite side. It has no scale of its own, so `x0` may give one."""
+
+    PLAIN, LOG, FREE, OPEN, PERIODIC, CHOICE = range(6)
+
+
+def numpy_for(*arrays: object) -> ModuleType:
+    """NumPy where it will do, since each eager JAX operation compiles."""
+    return jnp if checks.is_traced(arrays) else np
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Chart:
+    """An entry for each variable. `low` and `high` are its own limits, which may be infinite.
+
+    `choices` has those of all variables in turn, each sorted, and one spare number at its end.
+    """
+
+    kind: Array
+    low: Array
+    high: Array
+    origin: Array
+    scale: Array
+    choices: Array
+
+    def has(self, *kinds: Kind) -> Array:
+        """Which variables are of these kinds."""
+        return sum(self.kind == kind.value for kind in kinds) > 0  # type: ignore[return-value]
+
+    def values(self, u: Array, lower: Array, upper: Array) -> Array:
+        """v at points of the box between `lower` and `upper`."""
+        numpy = numpy_for(self, u)
+        is_log, is_open = self.has(Kind.LOG), self.has(Kind.FREE, Kind.OPEN)
+        wraps, chooses = self.has(Kind.PERIODIC), self.has(Kind.CHOICE)
+
+        def only(mask: Array, numbers: Array, other: float = 0) -> Array:
+            """Others could overflow, and so spoil the gradient."""
+            return numpy.where(mask, numbers, numpy.full_like(numbers, other))
+
+        bent = numpy.where(is_log, numpy.exp(only(is_log, u)), numpy.sinh(only(is_open, u)))
+        v = numpy.where(is_log | is_open, self.origin + self.scale * bent, u)
+        turns = numpy.floor(only(wraps, u - only(wraps, self.low)) / self.scale)
+        v = v - turns * self.scale
+        v = numpy.where(chooses, numpy.asarray(self.choices)[only(chooses, u).astype(np.int32)], v)
+        # Rounding must neither cross a limit nor stop short of it, and the slope must stay.
+        exact = numpy.where(is_log & (u <= lower), self.low, numpy.clip(v, self.low, self.high))
+        exact = numpy.where(is_log & (u >= upper), self.high, exact)
+        return (
+            exact if numpy is np else jax.lax.stop_gradient(exact) + (v - jax.lax.stop_gradient(v))
+        )
+
+    def coordinates(self, v: Array, lower: Array, upper: Array) -> Array:
+        """The inverse, for rows of values. A choice goes to the nearest that there is."""
+        numpy = numpy_for(self, v)
+        is_log, shifted = self.has(Kind.LOG), (v - self.origin) / self.scale
+        u = numpy.where(is_log, numpy.log(numpy.where(is_log, shifted, 1)), v)
+        u = numpy.where(self.has(Kind.FREE, Kind.OPEN), numpy.arcsinh(shifted), u)
+        wraps = self.has(Kind.PERIODIC)
+        turns = numpy.floor(numpy.where(wraps, v - numpy.where(wraps, self.low, 0), 0) / self.scale)
+        places = numpy.arange(len(self.choices))
+        is_own = (lower[:, None] <= places) & (places <= upper[:, None])
+        nearest = numpy.where(is_own, abs(v[..., None] - self.choices), np.inf).argmin(axis=-1)
+        u = numpy.where(self.has(Kind.CHOICE), nearest, u - turns * self.scale)
+        return numpy.clip(u, lower, upper)
+
+    def first_bounds(self, lower: Array, upper: Array) -> tuple[Array, Array]:
+        """Where new points are drawn: near an open variable's origin, and in one period."""
+        numpy = numpy_for(self, lower, upper)
+        is_open, wraps = self.has(Kind.FREE, Kind.OPEN), self.has(Kind.PERIODIC)
+
+        def inner(side: Array, limit: Array) -> Array:
+            near = numpy.where(is_open, numpy.clip(side, -_FIRST_REACH, _FIRST_REACH), side)
+            return numpy.where(wraps, limit, near)
+
+        return inner(lower, self.low), inner(upper, self.high)
+
+    def has_run_away(self, u: Array) -> Array:
+        """Which variables are near the far end of an open side."""
+        return self.has(Kind.FREE, Kind.OPEN) & ((u >= _RUNAWAY) | (u <= -_RUNAWAY))
+
+    def around(self, start: Array) -> "Chart":
+        """The same, with open sides on the scale of a starting point."""
+        numpy = numpy_for(self, start)
+        is_open = self.has(Kind.OPEN)
+        is_free = is_open & numpy.isinf(self.low) & numpy.isinf(self.high)
+        scale = numpy.where(
+            is_open, numpy.maximum(self.scale, abs(start - self.origin)), self.scale
+        )
+        return dataclasses.replace(
+            self, origin=numpy.where(is_free, start, self.origin), scale=scale
+        )
