@@ -2,6 +2,7 @@
 
 import gc
 import os
+import sys
 import tempfile
 
 import jax
@@ -71,6 +72,12 @@ def precision(request):
     jax.config.update("jax_enable_x64", request.param == "float64")
     yield request.param
     jax.config.update("jax_enable_x64", True)
+
+
+@pytest.fixture(autouse=True)
+def outside_a_notebook(monkeypatch):
+    """Starting a kernel imports this, by which later tests would think themselves in a notebook."""
+    monkeypatch.delitem(sys.modules, "ipykernel", raising=False)
 
 
 @pytest.fixture

@@ -43,7 +43,8 @@ def shown(outputs, kind):
 def test_first_steps(execute):
     checks = "assert np.allclose(result.x, [1.5, -2]) and many.fun.shape == (4,)"
     outputs = execute("1-first-steps", checks, GENERATIONS=3, RUNS=4)
-    (animation,) = shown(outputs, "text/html")
+    *tables, animation = sorted(shown(outputs, "text/html"), key=len)
+    assert tables and all("<table" in table for table in tables)
     assert animation.count("data:image/png") == 3 and len(shown(outputs, "image/png")) == 1
 
 

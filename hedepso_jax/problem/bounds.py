@@ -59,8 +59,8 @@ def _entry(
     return _Entry(kinds, low, high, origin, scale, np.full(shape, is_whole))
 
 
-def _is_pair(node: object) -> bool:
-    if not isinstance(node, list | tuple | np.ndarray | jax.Array) or np.shape(node[:0]) != (0,):
+def _is_pair(node: Any) -> bool:
+    if not isinstance(node, list | tuple) and getattr(node, "ndim", 0) != 1:
         return False
     is_plain = all(side is None or np.ndim(side) == 0 for side in node if _is_side(side))
     return len(node) == 2 and all(map(_is_side, node)) and (is_plain or type(node) is tuple)
@@ -162,6 +162,11 @@ def around(start: PyTree) -> Box:
     """No bounds at all: each number of `start` is free, on the scale of its own size."""
 
     def free(leaf: Any) -> _Entry:
+        if isinstance(leaf, bool) or getattr(leaf, "dtype", None) == np.bool_:
+            raise ValueError(
+                f"x0 holds the flag {leaf!r}, which cannot be searched. For a model, pass its "
+                "arrays alone (equinox.partition, nnx.split)."
+            )
         centre = as_floats(leaf, "x0", allows_complex=True)
         numpy = numpy_for(centre)
         size = numpy.abs(centre)

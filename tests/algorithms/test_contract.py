@@ -13,6 +13,7 @@ import pytest
 
 import hedepso_jax as hp
 from hedepso_jax.algorithms.registry import descriptions
+from hedepso_jax.problem.driver import FusedDriver
 from hedepso_jax.runner import loop
 from hedepso_jax.runner.devices.placement import Placement
 from hedepso_jax.runner.job import make_job
@@ -170,7 +171,19 @@ SQP = {"while": 2, "cholesky": 1, "triangular_solve": 1}
 def test_the_polish_suits_a_gpu_and_a_tpu(polish, problem, remaining, precision):
     job = job_of(problem, hp.HeDEPSO(polish=polish))
     ledger = jax.eval_shape(loop.begin, job, np.int32(0)).state.ledger
-    assert slow_parts(loop.polish, job, ledger) == remaining
+
+    def by_itself(job, ledger):
+        driver, polish = FusedDriver(job.evaluator), job.algorithm.polish
+        return polish.advance(driver, polish.begin(driver, ledger)).ledger
+
+    assert slow_parts(by_itself, job, ledger) == remaining
+
+
+@pytest.mark.parametrize("precision", ["float32"], indirect=True)
+def test_inside_jit_the_polish_that_mends_nan_gradients_is_added(precision):
+    job = job_of("cec2017/f5", hp.HeDEPSO(polish=hp.LBFGS()))
+    ledger = jax.eval_shape(loop.begin, job, np.int32(0)).state.ledger
+    assert slow_parts(loop.polish, job, ledger) == {"while": 3 + 4, "scatter": 3 + 3}
 
 
 def test_a_faulty_algorithm_is_told_what_is_wrong():

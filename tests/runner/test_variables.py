@@ -224,6 +224,8 @@ def test_shapes():
         (lambda: hp.Integer(0.2, 0.8), "whole number"),
         (lambda: solve(bounds={"a": 3}), "in the place of a pair"),
         (lambda: solve(bounds={"a": (2, 1)}), r"x\['a'\].*low exceeds high"),
+        (lambda: solve(bounds={"a": np.array(3.0)}), "in the place of a pair"),
+        (lambda: solve(bounds=None, x0=equinox.nn.Dropout()), "arrays alone"),
         (lambda: solve(bounds={}), "empty"),
         (lambda: solve(bounds=[(0, None)], integrality=True), "finite pair"),
         (lambda: solve(x0=BEST | {"bore": 7}), "none of its choices"),
