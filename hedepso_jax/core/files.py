@@ -26,3 +26,13 @@ def write_atomically(
         os.replace(partial, path)
     finally:
         partial.unlink(missing_ok=True)
+
+
+def read_path(path: object, argument: str) -> Path:
+    """The file that an argument names."""
+    if not isinstance(path, str | os.PathLike):
+        raise TypeError(f"{argument} must be the path of a file, but is {path!r}.")
+    found = Path(path).expanduser().resolve()
+    if found.is_dir():
+        raise ValueError(f"{argument} must name a file, but {found} is a folder.")
+    return found

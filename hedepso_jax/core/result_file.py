@@ -32,7 +32,7 @@ def save(result: "Result", path: str | os.PathLike[str]) -> None:
         raise TypeError(
             "A result has no values inside jit or vmap. Return it, and save it outside."
         )
-    found = _file(path)
+    found = files.read_path(path, "path")
     arrays: dict[str, Any] = {}
     fields = _describe_fields(result, "", arrays)
     header = json.dumps({"format": FORMAT, "version": VERSION, "fields": fields})
@@ -45,7 +45,7 @@ def save(result: "Result", path: str | os.PathLike[str]) -> None:
 
 def load(cls: type[Loaded], path: str | os.PathLike[str], like: PyTree) -> Loaded:
     """The result in a file. `like` is None, a template of x, or a whole result."""
-    found = _file(path)
+    found = files.read_path(path, "path")
     header, arrays = _read(found)
     try:
         reader = _Reader(arrays, header["fields"]["x"], like, isinstance(like, cls))
@@ -60,15 +60,6 @@ def load(cls: type[Loaded], path: str | os.PathLike[str], like: PyTree) -> Loade
             "version of hedepso-jax. The rest was loaded. Upgrade to load it all."
         )
     return result
-
-
-def _file(path: object) -> Path:
-    if not isinstance(path, str | os.PathLike):
-        raise TypeError(f"path must be the path of a file, but is {path!r}.")
-    found = Path(path).expanduser().resolve()
-    if found.is_dir():
-        raise ValueError(f"path must name a file, but {found} is a folder.")
-    return found
 
 
 def _record_class(field: dataclasses.Field[Any]) -> Any:

@@ -3,7 +3,6 @@
 import contextlib
 import json
 import math
-import os
 import sys
 import tempfile
 import time
@@ -44,12 +43,7 @@ def _named(run: Run, is_complete: Leaf) -> dict[str, Leaf]:
 
 def read_path(path: object) -> Path:
     """The file that the argument `checkpoint` names."""
-    if not isinstance(path, str | os.PathLike):
-        raise TypeError(f"checkpoint must be the path of a file, but is {path!r}.")
-    found = Path(path).expanduser().resolve()
-    if found.is_dir():
-        raise ValueError(f"checkpoint must name a file, but {found} is a folder.")
-    return found
+    return files.read_path(path, "checkpoint")
 
 
 def complain_once() -> Callable[[Path, OSError], None]:

@@ -106,7 +106,7 @@ def _without_overflow(leaf: Any) -> Any:
 
 
 def _plain(leaf: Any) -> Any:
-    """An array in the place of a column. A mask is dropped, so `masks` must see to that."""
+    """An array in the place of a column. A mask is dropped, so `admit` must see to that."""
     is_array = isinstance(leaf, np.ndarray) or (_is_special(leaf) and np.ndim(leaf) == 1)
     array = as_numbers(leaf) if is_array else None
     return leaf if array is None else array
