@@ -85,8 +85,14 @@ def with_fixed_type(leaf: Any) -> Array:
     if checks.is_traced(leaf) or isinstance(leaf, jax.Array):
         return leaf
     array = np.asarray(leaf)
+    dtype = jax.dtypes.canonicalize_dtype(array.dtype)
+    if array.dtype.kind in "iu" and dtype != array.dtype and np.any(array.astype(dtype) != array):
+        raise ValueError(
+            f"A setting or args holds whole numbers that overflow {dtype}. Pass them as floats, "
+            "or turn on 64-bit mode: jax.config.update('jax_enable_x64', True)."
+        )
     with np.errstate(over="ignore"):
-        return array.astype(jax.dtypes.canonicalize_dtype(array.dtype), copy=False)
+        return array.astype(dtype, copy=False)
 
 
 def make_job(

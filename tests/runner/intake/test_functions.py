@@ -12,6 +12,7 @@ from scipy.optimize import LinearConstraint
 
 import hedepso_jax as hp
 from hedepso_jax.core import flags
+from hedepso_jax.core.settings import setting
 from hedepso_jax.runner.intake.admit import admit
 from hedepso_jax.runner.job import make_job
 
@@ -172,3 +173,11 @@ def test_bounds_that_float32_hardly_resolves_give_a_warning():
 def test_hints(fun, options, hint):
     with pytest.raises((TypeError, ValueError), match=hint):
         hp.minimize(fun, BOX, **options)
+
+
+def test_a_setting_that_would_wrap_round_is_refused():
+    class Counted(Jitter):
+        count: int = setting(1, traced=True)
+
+    with flags.in_precision(np.float32), pytest.raises(ValueError, match="overflow int32"):
+        check(jnp.sum, algorithm=Counted(count=2**40))
