@@ -1,6 +1,7 @@
 """Every problem by its full name, such as "cec2017/f5"."""
 
 import re
+from collections.abc import Callable
 
 from hedepso_jax.core import checks
 from hedepso_jax.problem.problem import Problem
@@ -8,13 +9,15 @@ from hedepso_jax.suites import classic_problems, engineering_problems
 from hedepso_jax.suites.applied_problems import problems as applied_problems
 from hedepso_jax.suites.cec import problems as cec
 from hedepso_jax.suites.cec.definitions import NUMBERS
+from hedepso_jax.suites.cec2006_problems import problems as cec2006_problems
 
 DEFAULT_DIM = 10
 
 # The suites whose problems have one size each.
-OF_FIXED_SIZE = {
+OF_FIXED_SIZE: dict[str, Callable[[str], Problem]] = {
     "engineering": engineering_problems.engineering,
     "applied": applied_problems.applied,
+    "cec2006": lambda number: cec2006_problems.cec2006(int(number)),
 }
 
 
@@ -31,6 +34,7 @@ def names() -> list[str]:
         *(f"classic/{name}" for name in classic_problems.CLASSICS),
         *(f"engineering/{name}" for name in engineering_problems.DESIGNS),
         *(f"applied/{name}" for name in applied_problems.APPLICATIONS),
+        *map(cec2006_problems.full_name, cec2006_problems.DESIGNS),
     ]
 
 
@@ -68,6 +72,8 @@ def describe(name: str) -> str:
     suite, member = _split(name)
     if suite == "cec2017":
         return cec.describe(int(member))
+    if suite == "cec2006":
+        return cec2006_problems.DESIGNS[int(member)].describe()
     modules = {
         "classic": classic_problems,
         "engineering": engineering_problems,
@@ -81,6 +87,8 @@ def _split(name: str) -> tuple[str, str]:
     spelling = str(name).strip().lower()
     if numbered := re.fullmatch(r"cec2017/f([0-9]+)", spelling):
         return "cec2017", str(cec.checked_number(int(numbered[1])))
+    if numbered := re.fullmatch(r"cec2006/g([0-9]+)", spelling):
+        return "cec2006", str(cec2006_problems.checked_number(int(numbered[1])))
     # A name without its suite is too short to resemble a full one, so it is matched here.
     for full_name in names():
         if full_name.endswith(f"/{spelling}"):

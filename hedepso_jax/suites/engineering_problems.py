@@ -5,30 +5,16 @@ problems from the real-world and some baseline results" (2020). Variables keep t
 """
 
 import math
-from collections.abc import Callable, Sequence
-from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from hedepso_jax.core import checks
-from hedepso_jax.problem.constraints import Constraints
 from hedepso_jax.problem.problem import Problem
+from hedepso_jax.suites.design import Design
 
 _ROOT_TWO = math.sqrt(2)
 _PLATE_STEP = 0.0625  # the vessel's plates come in sixteenths of an inch
-
-
-class Design(NamedTuple):
-    """Minimise `cost` subject to `inequalities` ≤ 0 and `equalities` = 0."""
-
-    summary: str
-    bounds: Sequence[tuple[float, float]]
-    optimum: float
-    cost: Callable[[Array], Array]
-    inequalities: Callable[[Array], Array]
-    equalities: Callable[[Array], Array] | None = None
-    integrality: Sequence[bool] | None = None
 
 
 def _refrigeration_cost(x: Array) -> Array:
@@ -228,17 +214,9 @@ def engineering(name: str) -> Problem:
         (382.8, 0.0)
     """
     name = checks.choose(name, DESIGNS, "engineering problem")
-    design = DESIGNS[name]
-    return Problem(
-        design.cost,
-        design.bounds,
-        constraints=Constraints(inequalities=design.inequalities, equalities=design.equalities),
-        integrality=design.integrality,
-        optimum=design.optimum,
-        name=f"engineering/{name}",
-    )
+    return DESIGNS[name].as_problem(f"engineering/{name}")
 
 
 def describe(name: str) -> str:
     """What is designed, and its dimension."""
-    return f"{DESIGNS[name].summary}; dim {len(DESIGNS[name].bounds)}"
+    return DESIGNS[name].describe()

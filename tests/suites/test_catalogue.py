@@ -11,7 +11,7 @@ from hedepso_jax.suites.catalogue import describe
 
 
 def test_every_name_gives_its_problem_and_a_description():
-    assert len(set(names())) == 29 + 12 + 6 + 10
+    assert len(set(names())) == 29 + 12 + 6 + 10 + 24
     for name in names():
         assert get(name).name == name
         assert "; dim " in describe(name) and "\n" not in describe(name)
@@ -21,6 +21,7 @@ def test_dimensions():
     assert get("cec2017/f5").dim == get("classic/sphere").dim == 10
     assert get("CEC2017/F5", 30).dim == get("Classic/Sphere", 30).dim == 30
     assert get("engineering/spring").dim == get("engineering/spring", 3).dim == 3
+    assert get("CEC2006/G2").dim == get("cec2006/g02", 20).dim == 20
 
 
 @pytest.mark.parametrize(
@@ -29,6 +30,11 @@ def test_dimensions():
         ("engineering/spring", 10, "always has 3 variables"),
         ("cec2017/f2", None, "withdrawn"),
         ("cec2017/f31", None, "no f31"),
+        ("cec2006/g25", None, "no g25"),
+        ("cec2006/g0", None, "at least 1"),
+        ("cec2006/g13", 10, "always has 5 variables"),
+        ("cec2006/f13", None, "Did you mean 'cec2006/g13'"),
+        ("g13", None, "Did you mean 'cec2006/g13'"),
         ("cec17/f5", None, "Did you mean 'cec2017/f5'"),
         ("classic/spere", None, "Did you mean 'classic/sphere'"),
         ("f5", None, "Did you mean 'cec2017/f5'"),

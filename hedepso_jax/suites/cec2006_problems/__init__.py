@@ -1,0 +1,1 @@
+"""The constrained problems of CEC2006. Variables and constraints keep the report's numbers."""
