@@ -13,7 +13,9 @@ from hedepso_jax.descent.polish import LBFGS
 from hedepso_jax.problem.box import Box
 from hedepso_jax.problem.constraints import Constraints
 from hedepso_jax.problem.host import host
+from hedepso_jax.problem.noisy import noisy
 from hedepso_jax.problem.problem import Problem
+from hedepso_jax.problem.rows import each
 from hedepso_jax.problem.variables import Choice, Free, Integer, Log, Periodic
 from hedepso_jax.runner.asktell import AskTell
 from hedepso_jax.runner.devices.placement import use_all_cores
@@ -45,8 +47,10 @@ __all__ = [
     "State",
     "Status",
     "algorithm",
+    "each",
     "host",
     "minimize",
+    "noisy",
     "studies",
     "suites",
     "use_all_cores",

@@ -98,13 +98,14 @@ def _run(options: argparse.Namespace) -> int:
     # What the user's own code prints must not spoil the JSON.
     with contextlib.redirect_stdout(sys.stderr if options.json else sys.stdout):
         problem = loading.load_problem(options.problem, options.dim)
+        problem.refuse_rows("hedepso run")
         algorithm = loading.load_algorithm(options.algorithm, options.set)
         job = make_job(problem, algorithm, options.seed, options.max_evals, options.target, None, 0)
         watch = Watch(None, None, options.max_seconds)
         started = time.perf_counter()
         runs, devices = read_runs(options.runs), read_devices(None)
         runner = Runner(
-            Call(*admit(job), runs, options.checkpoint, problem.host_args),
+            Call(*admit(job), runs, options.checkpoint, problem),
             devices,
             watch,
         )

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 
 from hedepso_jax.core import checks, compare, trees
 from hedepso_jax.core.compare import Score
+from hedepso_jax.core.random import fold_in
 from hedepso_jax.core.types import Real, Whole
 
 
@@ -18,6 +19,7 @@ class Ledger:
     `best` is the best point ever evaluated at ε = 0, and `best_score` leaves out the problem's
     offset. `search_evals` is the part of `max_evals` that is not kept for the polish.
     `gradient_cost` is what a value with its autodiff gradient takes from the budget; None means 1.
+    A noisy objective's keys come from `key`.
     """
 
     max_evals: jax.Array
@@ -29,6 +31,7 @@ class Ledger:
     best: jax.Array
     best_score: Score
     gradient_cost: jax.Array | None = None
+    key: jax.Array | None = None
 
     @property
     def spent(self) -> jax.Array:
@@ -48,6 +51,12 @@ class Ledger:
         score = self.best_score
         is_low = score.value <= self.target
         return is_low if score.violation is None else is_low & (score.violation == 0)
+
+    def keys_for(self, active: jax.Array) -> jax.Array | None:
+        """The words of a key for each active point: evaluation i has `fold_in(key, i)`."""
+        if self.key is None:
+            return None
+        return fold_in(self.key, self.nfev + jnp.cumsum(active, dtype=jnp.int32)).T
 
     def charge(self, evaluations: Whole, gradients: Whole = 0) -> Self:
         """Count evaluations, of which `gradients` also gave an autodiff gradient."""

@@ -95,7 +95,8 @@ class History:
 class Result:
     """The outcome of `minimize`. With `runs`, every field has a leading axis of that length.
 
-    Such a result has a `len`, and can be indexed and iterated over. See docs/results.md.
+    With `each`, the axis of the rows comes before that. Such a result has a `len`, and can be
+    indexed and iterated over. See docs/results.md.
 
     Attributes:
         x: the best point, in the structure of the bounds.
@@ -107,6 +108,7 @@ class Result:
         status: a `Status` code.
         history: a `History`, or None if none was asked for.
         at_bounds: in the structure of `x`, whether each variable lies on one of its bounds.
+        aux: with `has_aux`, the extras that the objective returns at `x`.
 
     Example:
         >>> import hedepso_jax as hp
@@ -126,6 +128,7 @@ class Result:
     status: jax.Array
     history: History | None
     at_bounds: PyTree = None
+    aux: PyTree = None
 
     @property
     def success(self) -> jax.Array:

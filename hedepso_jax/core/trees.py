@@ -7,6 +7,7 @@ import hashlib
 import pickle
 import sys
 from collections.abc import Callable, Hashable, Iterable
+from types import ModuleType
 from typing import Any, TypeGuard, TypeVar, dataclass_transform
 
 import chex
@@ -15,6 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
+from hedepso_jax.core import checks
 from hedepso_jax.core.types import PyTree
 
 Tree = TypeVar("Tree")
@@ -29,6 +31,11 @@ _KNOWN_CODE = ("builtins", "hedepso_jax", "optax")  # the disk cache covers thei
 def record(cls: type[Tree]) -> type[Tree]:
     """A frozen `chex.dataclass`, which is a pytree."""
     return chex.dataclass(cls, frozen=True, mappable_dataclass=False)
+
+
+def numpy_for(*arrays: object) -> ModuleType:
+    """NumPy where it will do, since each eager JAX operation compiles."""
+    return jnp if checks.is_traced(arrays) else np
 
 
 def same_structure(first: PyTree, second: PyTree) -> bool:
@@ -160,9 +167,18 @@ def register(cls: type, leaves: tuple[str, ...], static: tuple[str, ...] = ()) -
     jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
 
 
+class Wrapper:
+    """A node that `unwrap_static` takes off before a user's function sees the tree."""
+
+    content: Any
+
+    def unwrapped(self) -> Any:
+        return self.content
+
+
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True, eq=False)
-class Static:
+class Static(Wrapper):
     """Carries any object through `jit`.
 
     It is compared by value if it is hashable, and by identity if not. Data that may have been
@@ -170,9 +186,6 @@ class Static:
     """
 
     content: Any
-
-    def unwrapped(self) -> Any:
-        return self.content
 
     @functools.cached_property
     def _identity(self) -> tuple[object, object]:
@@ -240,6 +253,6 @@ def unwrap_static(tree: PyTree) -> PyTree:
     """Undo `wrap_static`."""
 
     def is_static(node: object) -> bool:
-        return isinstance(node, Static)
+        return isinstance(node, Wrapper)
 
     return jax.tree.map(lambda x: x.unwrapped() if is_static(x) else x, tree, is_leaf=is_static)

@@ -50,6 +50,10 @@ class Polish(Settings):
         """Its share of the budget. A traced budget needs `jnp.minimum` as `least`."""
         return least(self.evals_per_dim * dim, self.max_share * max_evals)
 
+    def batch_size(self, dim: int) -> int:
+        """The points that it evaluates together."""
+        return 1
+
     def for_budget(self, dim: int, max_evals: int) -> "Polish":
         """The polish to use when the budget is known beforehand."""
         return self

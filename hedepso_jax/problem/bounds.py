@@ -10,10 +10,11 @@ from numpy.typing import ArrayLike
 
 from hedepso_jax.core import checks, trees
 from hedepso_jax.core.named import Named
+from hedepso_jax.core.trees import numpy_for
 from hedepso_jax.core.types import Array, PyTree
 from hedepso_jax.problem import key_order
-from hedepso_jax.problem.box import Box
-from hedepso_jax.problem.chart import Kind, numpy_for
+from hedepso_jax.problem.box import Box, imaginary_side
+from hedepso_jax.problem.chart import Kind
 from hedepso_jax.problem.layout import Layout, as_floats, is_array_like, without_functions
 from hedepso_jax.problem.variables import Choice, Free, Integer, Log, Periodic, Variable
 
@@ -117,8 +118,7 @@ def _box_of(entries: PyTree) -> Box:
         low, high, origin, scale = (part.real for part in leaf[1:5])  # type: ignore[union-attr]
         parts.append(leaf._replace(low=low, high=high, origin=origin, scale=scale))
         if leaf.is_complex:
-            # An infinite side is open in both parts.
-            low, high = (numpy.where(numpy.isinf(s.real), s.real, s.imag) for s in leaf[1:3])
+            low, high = imaginary_side(leaf.low), imaginary_side(leaf.high)
             parts.append(parts[-1]._replace(low=low, high=high, origin=numpy.imag(leaf.origin)))
     if not parts:
         raise ValueError(f"The bounds are empty. {_USAGE}")

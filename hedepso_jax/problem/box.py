@@ -10,9 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from hedepso_jax.core import checks, limits, notices, resolution, trees
+from hedepso_jax.core.trees import numpy_for
 from hedepso_jax.core.types import Array, PyTree
 from hedepso_jax.problem import key_order
-from hedepso_jax.problem.chart import FARTHEST, Chart, Kind, numpy_for
+from hedepso_jax.problem.chart import FARTHEST, Chart, Kind
 from hedepso_jax.problem.layout import Layout, as_floats, is_array_like
 
 Points = TypeVar("Points", bound=Array)
@@ -22,7 +23,18 @@ _FEWEST_FLOATS = 1000
 
 
 def _join(leaves: list[Array]) -> Array:
-    return (jnp if checks.is_traced(leaves) else np).concatenate([x.ravel() for x in leaves])
+    return numpy_for(leaves).concatenate([x.ravel() for x in leaves])
+
+
+def imaginary_side(side: Array) -> Array:
+    """The bound of a complex variable's imaginary part. An infinite side is open in both parts."""
+    numpy = numpy_for(side)
+    return numpy.where(numpy.isinf(side.real), side.real, side.imag)
+
+
+def _real_parts(side: Array, shape: tuple[int, ...], is_complex: bool) -> Array:
+    side = side + np.zeros(shape)
+    return _join([side.real, imaginary_side(side)]) if is_complex else side
 
 
 class Box:
@@ -32,6 +44,7 @@ class Box:
     variable. The attributes `lower` and `upper` are flat vectors of length `dim`. There,
     and in the points that the objective gets, a dict's keys are in alphabetical order.
     A side may be infinite, and `lower` and `upper` then hold the coordinates that are searched.
+    Complex bounds limit the real and the imaginary parts.
 
     Example:
         >>> import hedepso_jax as hp
@@ -58,19 +71,19 @@ class Box:
             highs, other = highs * len(lows), structure
         if structure != other:
             raise ValueError(f"lower has the structure {structure}, but upper has {other}.")
-        lows = [as_floats(leaf, "lower") for leaf in lows]
-        highs = [as_floats(leaf, "upper") for leaf in highs]
+        lows = [as_floats(leaf, "lower", allows_complex=True) for leaf in lows]
+        highs = [as_floats(leaf, "upper", allows_complex=True) for leaf in highs]
         for low, high in zip(lows, highs, strict=True):
             if low.shape != high.shape and low.ndim and high.ndim:
                 raise ValueError(f"lower has shape {low.shape} where upper has {high.shape}.")
         shapes = tuple(low.shape or high.shape for low, high in zip(lows, highs, strict=True))
         if not sum(map(math.prod, shapes)):
             raise ValueError("The bounds are empty. Give a low and a high for each variable.")
-        self.layout = Layout(structure, shapes)
+        is_complex = [any(map(np.iscomplexobj, pair)) for pair in zip(lows, highs, strict=True)]
+        self.layout = Layout(structure, shapes, tuple(np.flatnonzero(is_complex).tolist()))
         self._key_orders = key_order.unsorted_in((upper, lower))
         self.lower, self.upper = (
-            _join([leaf + np.zeros(shape) for leaf, shape in zip(side, shapes, strict=True)])
-            for side in (lows, highs)
+            _join(list(map(_real_parts, side, shapes, is_complex))) for side in (lows, highs)
         )
         self._lay_out(np.zeros(self.dim, int), np.zeros(self.dim), np.ones(self.dim), ())
 

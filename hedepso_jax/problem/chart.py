@@ -12,13 +12,11 @@
 import dataclasses
 import enum
 import math
-from types import ModuleType
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from hedepso_jax.core import checks
+from hedepso_jax.core.trees import numpy_for
 from hedepso_jax.core.types import Array
 
 FARTHEST = math.asinh(1e6)  # the coordinate at which an open side ends
@@ -30,11 +28,6 @@ class Kind(enum.IntEnum):
     """`OPEN` is a pair with an infinite side. It has no scale of its own, so `x0` may give one."""
 
     PLAIN, LOG, FREE, OPEN, PERIODIC, CHOICE = range(6)
-
-
-def numpy_for(*arrays: object) -> ModuleType:
-    """NumPy where it will do, since each eager JAX operation compiles."""
-    return jnp if checks.is_traced(arrays) else np
 
 
 @jax.tree_util.register_dataclass

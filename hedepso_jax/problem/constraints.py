@@ -15,6 +15,7 @@ from hedepso_jax.core.elementary import dot
 from hedepso_jax.core.types import Array, PyTree, Real
 from hedepso_jax.problem.box import Box
 from hedepso_jax.problem.host import HostFunction, host
+from hedepso_jax.problem.noisy import Noisy
 from hedepso_jax.problem.outputs import call_traced, real_output
 from hedepso_jax.problem.requests import ConstraintValues
 
@@ -70,6 +71,11 @@ class Condition:
     def __init__(
         self, function: Callable[..., Any], low: Array, high: Array, takes_args: bool = False
     ) -> None:
+        if isinstance(function, Noisy):
+            raise TypeError(
+                "Only the objective can be hp.noisy. Make the constraint a mean over fixed keys, "
+                "or add it to the objective as a penalty."
+            )
         self.function = trees.wrap_static(function, _is_array)
         self.low, self.high = low, high
         self.takes_args = takes_args

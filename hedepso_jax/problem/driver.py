@@ -28,6 +28,7 @@ class Driver(abc.ABC):
     def __init__(self, evaluator: Evaluator) -> None:
         self.evaluator, self.space = evaluator, evaluator.problem.space
         self.is_constrained = bool(evaluator.problem.conditions)
+        self.is_noisy = evaluator.problem.is_noisy
         # Whether a closed loop should be replayed rather than hold copies of the objective.
         self.avoids_copies = evaluator.is_costly
         # Each of these traces the objective.

@@ -22,10 +22,12 @@ from hedepso_jax.problem.requests import (
     Autodiff,
     ConstraintValues,
     GradientMode,
+    Inputs,
     Request,
 )
 
 Output = TypeVar("Output")
+Point = TypeVar("Point", jax.Array, Inputs)
 
 # Forward mode takes this many directions at a time, so that no D×D matrix is built.
 _DIRECTIONS = 128
@@ -50,7 +52,7 @@ class Evaluator:
             return _answer(self, request)
         if request.coverage == "leading":
             return _answer_leading(self, request)
-        return _answer_all(self, request, request.points)
+        return _answer_all(self, request, request.inputs)
 
     def shapes(self, request: Request) -> Answer:
         """The shapes of the answer. Nothing is evaluated."""
@@ -68,8 +70,8 @@ class Evaluator:
         conditions = self.problem.conditions
         if not any(any(condition.is_exact) for condition in conditions):
             return ()
-        (leaves, rebuild), points = trees.flatten(self), of_one_point(self.problem.dim).points
-        *parts, _ = jax.eval_shape(lambda own, x: rebuild(own).traced_outputs(x), leaves, points)
+        (leaves, rebuild), one = trees.flatten(self), of_one_point(self.problem.dim).inputs
+        *parts, _ = jax.eval_shape(lambda own, x: rebuild(own).traced_outputs(x), leaves, one)
         flags = [
             np.broadcast_to(condition.is_exact, condition.size or 0 if part is None else part.size)
             for condition, part in zip(conditions, parts, strict=True)
@@ -97,23 +99,24 @@ class Evaluator:
     @property
     def host_calls(self) -> list[Call | None]:
         """For each constraint and then the objective, its host function; None if it is traced."""
+        problem = self.problem
         roles = [
-            (trees.unwrap_static(c.function), c.size, c.takes_args) for c in self.problem.conditions
+            Call(trees.unwrap_static(c.function), c.size, c.takes_args) for c in problem.conditions
         ]
-        roles.append((self.problem.fun, None, True))
-        return [Call(*role) if isinstance(role[0], HostFunction) else None for role in roles]
+        roles.append(Call(problem.fun, None, True, problem.is_noisy, problem.has_aux))  # type: ignore[arg-type]
+        return [role if isinstance(role.function, HostFunction) else None for role in roles]
 
-    def traced_outputs(self, points: jax.Array) -> list[Any]:
+    def traced_outputs(self, inputs: Inputs) -> list[Any]:
         """The outputs of the others, in the same order and with a row for each point."""
 
-        def outputs(problem: Problem, x: jax.Array) -> list[jax.Array | None]:
-            box, data = problem.box, problem.data
+        def outputs(problem: Problem, one: Inputs) -> list[jax.Array | None]:
+            box, data, x = problem.box, problem.data, one.points
             parts = [None if c.is_host else c.at(box, x, data) for c in problem.conditions]
-            return [*parts, None if problem.is_host else problem.value(x)[None]]
+            return [*parts, None if problem.is_host else problem.value(*one)[None]]
 
-        return self.at_each(outputs, points)
+        return self.at_each(outputs, inputs)
 
-    def at_each(self, function: Callable[[Problem, jax.Array], Output], x: jax.Array) -> Output:
+    def at_each(self, function: Callable[[Problem, Point], Output], x: Point) -> Output:
         """`function(problem, point)` for each row of `x`."""
         if self.mesh is not None:
             return spreading.at_each(function, self.problem, x, self.mesh)
@@ -139,7 +142,7 @@ def of_one_point(
 def _answer(evaluator: Evaluator, request: Request) -> Answer:
     points, active, mode = request.points, request.active, request.derivative
     if mode is None:
-        return _values(evaluator, points, active, request.reads_constraints)
+        return _values(evaluator, request.inputs, active, request.reads_constraints)
     if request.reads_constraints:
         jacobian = functools.partial(_jacobian, evaluator, mode)
         derivatives, value, parts = _map(jacobian, points)
@@ -153,9 +156,9 @@ def _answer(evaluator: Evaluator, request: Request) -> Answer:
     return Answer(score, active, derivatives=gradients[:, None])
 
 
-def _answer_all(evaluator: Evaluator, request: Request, points: jax.Array) -> Answer:
-    active = jnp.ones(len(points), bool)
-    whole = dataclasses.replace(request, points=points, active=active, coverage="any")
+def _answer_all(evaluator: Evaluator, request: Request, inputs: Inputs) -> Answer:
+    active = jnp.ones(len(inputs.points), bool)
+    whole = dataclasses.replace(request, **inputs._asdict(), active=active, coverage="any")
     return _answer(evaluator, whole)._replace(answered=active)
 
 
@@ -165,17 +168,19 @@ def _answer_leading(evaluator: Evaluator, request: Request) -> Answer:
     answer_all = functools.partial(_answer_all, evaluator, request)
 
     def answer_one(index: jax.Array, answers: Answer) -> Answer:
-        one = answer_all(lax.dynamic_slice_in_dim(request.points, index, 1))
+        one = answer_all(
+            jax.tree.map(lambda rows: lax.dynamic_slice_in_dim(rows, index, 1), request.inputs)
+        )
         return trees.where(jnp.arange(size) == index, one, answers)
 
-    def answer_some(_: jax.Array) -> Answer:
+    def answer_some(_: Inputs) -> Answer:
         blank = jax.tree.map(jnp.zeros_like, evaluator.shapes(request))
         if size == 1:
             return blank
         # Under vmap both branches run, so this one must be empty when the batch is whole.
         return lax.fori_loop(0, jnp.where(count < size, count, 0), answer_one, blank)
 
-    answer = lax.cond(count >= size, answer_all, answer_some, request.points)
+    answer = lax.cond(count >= size, answer_all, answer_some, request.inputs)
     return answer._replace(answered=request.active)
 
 
@@ -187,12 +192,14 @@ def _map(function: Callable[[jax.Array], Output], points: jax.Array) -> Output:
 
 
 def _values(
-    evaluator: Evaluator, points: jax.Array, active: jax.Array, reads_constraints: bool = False
+    evaluator: Evaluator, inputs: Inputs, active: jax.Array, reads_constraints: bool = False
 ) -> Answer:
     problem, box = evaluator.problem, evaluator.problem.box
     *parts, value = (
-        call.from_trace(box.layout, box.values(points), problem.data, active) if call else traced
-        for call, traced in zip(evaluator.host_calls, evaluator.traced_outputs(points), strict=True)
+        call.from_trace(box.layout, box.values(inputs.points), inputs.keys, problem.data, active)
+        if call
+        else traced
+        for call, traced in zip(evaluator.host_calls, evaluator.traced_outputs(inputs), strict=True)
     )
     return _assemble(problem, value[:, 0], parts, active, reads_constraints)
 
@@ -210,7 +217,7 @@ def _assemble(
 
 
 def _total(evaluator: Evaluator, points: jax.Array) -> tuple[jax.Array, Score]:
-    score = _values(evaluator, points, jnp.ones(len(points), bool)).score
+    score = _values(evaluator, Inputs(points), jnp.ones(len(points), bool)).score
     return jnp.sum(score.value), score
 
 

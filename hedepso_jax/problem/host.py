@@ -11,7 +11,8 @@ import numpy as np
 from hedepso_jax.core import checks, trees
 from hedepso_jax.core.types import Array, PyTree
 from hedepso_jax.problem.layout import Layout
-from hedepso_jax.problem.outputs import real_output
+from hedepso_jax.problem.noisy import Noisy, as_key
+from hedepso_jax.problem.outputs import real_output, value_and_extras
 
 Rows = int | np.ndarray  # one row of a batch, or several
 
@@ -36,7 +37,7 @@ class HostFunction:
         return self.fun.content(x, *args)
 
 
-def host(fun: Callable[..., Any], vectorized: bool = False) -> HostFunction:
+def host(fun: Callable[..., Any], vectorized: bool = False) -> Callable[..., Any]:
     """Wrap an objective or constraint that JAX cannot trace: NumPy code, a simulator.
 
     It receives NumPy arrays, once for each point that is charged. With `vectorized`, it receives
@@ -51,6 +52,8 @@ def host(fun: Callable[..., Any], vectorized: bool = False) -> HostFunction:
     """
     if not callable(fun):
         raise TypeError(f"hp.host needs a function, but got {fun!r}.")
+    if isinstance(fun, Noisy):
+        return Noisy(host(fun.fun, vectorized))
     if isinstance(fun, HostFunction):
         return fun
     return HostFunction(trees.Static(fun), bool(vectorized))
@@ -62,16 +65,29 @@ class Call(NamedTuple):
     function: HostFunction
     size: int | None
     takes_args: bool
+    takes_key: bool = False
+    has_aux: bool = False
 
     def batches(self, active: np.ndarray) -> Sequence[Rows]:
         """The rows that go to the function together."""
         waiting = np.flatnonzero(active)
         return [waiting] if self.function.vectorized and len(waiting) else waiting.tolist()
 
-    def at(self, layout: Layout, points: np.ndarray, args: Sequence[Any]) -> np.ndarray | float:
+    def output(
+        self, layout: Layout, points: np.ndarray, keys: np.ndarray | None, args: Sequence[Any]
+    ) -> Any:
         """One call, on a copy of a point or of several, so that writing to it harms nothing."""
-        function, size, _ = self
-        output = function.fun.content(layout.unflatten(points.copy()), *args)
+        if self.takes_key:
+            assert keys is not None
+            args = as_key(keys), *args
+        return self.function.fun.content(layout.unflatten(points.copy()), *args)
+
+    def at(
+        self, layout: Layout, points: np.ndarray, keys: np.ndarray | None, args: Sequence[Any]
+    ) -> np.ndarray | float:
+        """The same, checked and without any extras."""
+        function, size, output = self.function, self.size, self.output(layout, points, keys, args)
+        output = value_and_extras(output)[0] if self.has_aux else output
         if isinstance(output, float) and size is None and not function.vectorized:
             return output  # the checks would take longer than many a function
         shape = points.shape[:-1] + (() if size is None else (size,))
@@ -79,18 +95,26 @@ class Call(NamedTuple):
         return real_output(output, shape, what, np).reshape(*points.shape[:-1], size or 1)
 
     def from_trace(
-        self, layout: Layout, points: jax.Array, args: PyTree, active: jax.Array
+        self,
+        layout: Layout,
+        points: jax.Array,
+        keys: jax.Array | None,
+        args: PyTree,
+        active: jax.Array,
     ) -> jax.Array:
         """The outputs at the active points, by a callback from a compiled program."""
         shape = jax.ShapeDtypeStruct((len(points), self.size or 1), points.dtype)
 
-        def callback(points: Array, args: PyTree, active: Array) -> np.ndarray:
+        def callback(points: Array, keys: Array | None, args: PyTree, active: Array) -> np.ndarray:
             args = jax.tree.map(lambda x: np.asarray(x) if x.ndim else x.item(), args)
             points, outputs = np.asarray(points), np.full(shape.shape, math.nan)
             for rows in self.batches(np.asarray(active)):
-                outputs[rows] = self.at(layout, points[rows], trees.unwrap_static(args))
+                own = None if keys is None else np.asarray(keys)[rows]
+                outputs[rows] = self.at(layout, points[rows], own, trees.unwrap_static(args))
             with np.errstate(over="ignore"):
                 return outputs.astype(shape.dtype)
 
         given = args if self.takes_args else ()
-        return jax.pure_callback(callback, shape, points, given, active, vmap_method="sequential")
+        return jax.pure_callback(
+            callback, shape, points, keys, given, active, vmap_method="sequential"
+        )

@@ -7,11 +7,11 @@ import numbers
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from hedepso_jax.core import checks
 from hedepso_jax.core.named import Named
+from hedepso_jax.core.trees import numpy_for
 from hedepso_jax.core.types import Array, PyTree
 
 
@@ -118,7 +118,7 @@ class Layout:
                 rows[-1:] = rows[-1].real, rows[-1].imag
         if len({row.shape[:-1] for row in rows}) > 1:
             raise ValueError(f"The leaves of {what} hold different numbers of points.")
-        return (jnp if checks.is_traced(rows) else np).concatenate(rows, axis=-1)
+        return numpy_for(rows).concatenate(rows, axis=-1)
 
     def flat(self) -> "Layout":
         """That of one vector of the same length."""

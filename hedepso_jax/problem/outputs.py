@@ -18,6 +18,18 @@ _UNTRACEABLE = (
     jax.errors.NonConcreteBooleanIndexError,
 )
 _ONE_NUMBER = " It gets one point at a time: sum its terms, or the squares of residuals."
+_EXTRAS = " To keep extras, return (value, extras) and give hp.minimize has_aux=True."
+
+
+def value_and_extras(output: object) -> tuple[Any, PyTree]:
+    """The two parts of what an objective with `has_aux` returns."""
+    if not isinstance(output, tuple | list) or len(output) != 2:
+        kind = f"{len(output)} things" if isinstance(output, tuple | list) else "one thing"
+        raise TypeError(
+            f"With has_aux=True the objective must return (value, extras), but returned {kind}. "
+            "Put several extras in a tuple or a dict."
+        )
+    return output[0], output[1]
 
 
 def real_output(
@@ -45,7 +57,7 @@ def real_output(
         )
     if not (jnp.issubdtype(array.dtype, jnp.number) or array.dtype == bool):
         kind = "None" if output is None else f"a {type(output).__name__}"
-        remedy = " Return the value alone, without extras." * isinstance(output, tuple | dict)
+        remedy = _EXTRAS * (what == "objective" and isinstance(output, tuple | dict))
         raise TypeError(f"{fault} {kind}.{remedy}")
     if shape is not None and (array.size != math.prod(shape) or _is_transposed(array.shape, shape)):
         remedy = _ONE_NUMBER if shape == () else ""

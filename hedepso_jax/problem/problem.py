@@ -9,13 +9,14 @@ import numpy as np
 
 from hedepso_jax.core import checks, trees
 from hedepso_jax.core.types import Array, PyTree
-from hedepso_jax.problem import constraints, key_order
+from hedepso_jax.problem import constraints, key_order, rows
 from hedepso_jax.problem.bounds import Bounds, as_box
 from hedepso_jax.problem.box import Box
 from hedepso_jax.problem.chart import Kind
 from hedepso_jax.problem.constraints import Condition, as_conditions
 from hedepso_jax.problem.host import HostFunction
-from hedepso_jax.problem.outputs import TakesLeaves, call_traced, real_output
+from hedepso_jax.problem.noisy import NO_KEY, Noisy, as_key
+from hedepso_jax.problem.outputs import TakesLeaves, call_traced, real_output, value_and_extras
 from hedepso_jax.problem.requests import ConstraintValues
 from hedepso_jax.problem.space import Space
 
@@ -24,11 +25,12 @@ class Problem:
     """Minimise `fun(x, *args) + offset` over a box. A pytree, whose leaves are its arrays.
 
     Args:
-        fun: the value at one point, written with JAX or wrapped in `host`.
+        fun: the value at one point, written with JAX or wrapped in `host` or `noisy`.
         bounds: as for `minimize`.
         args: data for `fun`. Numbers and arrays are traced; anything else is static.
         constraints: `Constraints`, SciPy's constraint objects, or a list of them.
         integrality: a flag for each variable, true where it must be a whole number.
+        has_aux: whether `fun` returns (value, extras).
         offset: a constant that is added to reported values but kept out of the search, where it
             would round small differences away.
         optimum: the lowest value, if it is known. The solver never sees it.
@@ -43,6 +45,10 @@ class Problem:
         2.0
     """
 
+    # A Problem that an earlier release pickled lacks these.
+    has_aux = is_noisy = False
+    table: rows.Table | None = None  # with `each`, all the rows; `data` then holds the first
+
     def __init__(
         self,
         fun: Callable[..., Any],
@@ -51,6 +57,7 @@ class Problem:
         *,
         constraints: object = None,
         integrality: PyTree = None,
+        has_aux: bool = False,
         offset: float = 0.0,
         optimum: float | None = None,
         name: str | None = None,
@@ -58,6 +65,17 @@ class Problem:
         if not callable(fun):
             raise TypeError(f"The objective must be a function or a Problem, but is {fun!r}.")
         args = tuple(args) if type(args) in (tuple, list) else (args,)
+        orders = key_order.unsorted_in(args)
+        args, self.table = rows.split(args)
+        if has_aux not in (True, False):
+            raise ValueError(f"has_aux must be True or False, but is {has_aux!r}.")
+        self.has_aux, self.is_noisy = bool(has_aux), isinstance(fun, Noisy)
+        fun = fun.taking(len(args)) if isinstance(fun, Noisy) else fun
+        if any(map(rows.is_each, jax.tree.leaves(bounds, is_leaf=rows.is_each))):
+            raise ValueError(
+                "hp.each goes in args or x0: all rows have the same bounds. Search (0, 1), and "
+                "scale it in the objective by limits from hp.each; or call hp.minimize under vmap."
+            )
         self.box: Box = as_box(bounds)
         self.offset = checks.within(offset, "offset", -1e300, 1e300)
         self.optimum = None if optimum is None else checks.within(optimum, "optimum")
@@ -68,12 +86,12 @@ class Problem:
         self.data = trees.wrap_static(jax.tree.map(_column_as_array, args))
         self._given_args = args
         self._original_args = jax.tree.map(lambda leaf: leaf, args)
-        self._key_orders = {**key_order.unsorted_in(args), **self.box.key_orders}
+        self._key_orders = {**orders, **self.box.key_orders}
         self.conditions = tuple(map(self.sized, as_conditions(constraints, self.box, args)))
 
     @property
     def fun(self) -> Callable[..., Any]:
-        """The objective, as it was given."""
+        """The objective, as it was given to this or to `noisy`."""
         return trees.unwrap_static(self.function)
 
     @property
@@ -87,7 +105,7 @@ class Problem:
         return self.box.dim
 
     def __call__(self, x: PyTree) -> jax.Array:
-        """The value at one point."""
+        """The value at one point. For a noisy objective it is one draw, always the same."""
         return self._of_values().value(self._point(x)) + self.offset
 
     def error(self, x: PyTree) -> jax.Array:
@@ -119,7 +137,7 @@ class Problem:
     @property
     def host_args(self) -> tuple[Any, ...] | None:
         """For host functions, the very objects that were given, which JAX would round and copy."""
-        return vars(self).get("_given_args", self.args) if self.uses_host else None
+        return self.args_of_row() if self.uses_host else None
 
     @property
     def original_args(self) -> tuple[Any, ...]:
@@ -145,12 +163,36 @@ class Problem:
         kinds = chart.has(Kind.PERIODIC), chart.has(Kind.FREE, Kind.OPEN)
         return Space(lower, upper, self.integrality, chart.first_bounds(lower, upper), *kinds)
 
-    def value(self, x: jax.Array) -> jax.Array:
-        """The objective at one flat point, without the offset."""
-        data = trees.Static(self.host_args) if self.is_host else self.data
-        point = self.box.values(x) if isinstance(self.function, TakesLeaves) else self.box.point(x)
-        output = call_traced(self.function, point, data, "objective")
-        return real_output(output, (), "objective")
+    def value(self, x: jax.Array, key: Array | None = None) -> jax.Array:
+        """The objective at one flat point, without the offset. `key` is two words."""
+        if self.has_aux and not isinstance(self.function, TakesLeaves):
+            return real_output(value_and_extras(self.output(x, key))[0], (), "objective")
+        return real_output(self.output(x, key), (), "objective")
+
+    def output(self, x: jax.Array, key: Array | None = None) -> PyTree:
+        """Whatever the objective returns there."""
+        is_frozen = isinstance(self.function, TakesLeaves)
+        data = tuple(map(trees.Static, self.args_of_row())) if self.is_host else self.data
+        if self.is_noisy:
+            key = NO_KEY if key is None else key
+            data = key if is_frozen else as_key(key), *data
+        point = self.box.values(x) if is_frozen else self.box.point(x)
+        return call_traced(self.function, point, data, "objective")
+
+    def args_of_row(self, row: int = 0) -> tuple[Any, ...]:
+        """The very objects that were given, with one row in the place of each `each`."""
+        args = vars(self).get("_given_args", self.args)
+        if self.table is None:
+            return args
+        return rows.filled(args, (array[row].copy() for array in self.table), is_bare=True)
+
+    def refuse_rows(self, where: str) -> None:
+        """Raise if this stands for many problems."""
+        if self.table is not None:
+            raise ValueError(
+                f"hp.each makes many problems, which only hp.minimize can take. {where} needs a "
+                "Problem for each row."
+            )
 
     def conditions_at(self, x: jax.Array) -> list[jax.Array]:
         """The values of each of `conditions` at one flat point."""
@@ -161,6 +203,7 @@ class Problem:
         return constraints.join(self.conditions, self.conditions_at(x))
 
     def _of_values(self) -> "Problem":
+        self.refuse_rows("Evaluating a point")
         return trees.changed(self, box=self.box.of_values())
 
     def _point(self, x: PyTree) -> jax.Array:
@@ -173,7 +216,7 @@ class Problem:
         """Learn the length of a host constraint's output, by one call at the centre of the box."""
         if not condition.is_host:
             return condition
-        args = vars(self).get("_given_args", self.args) if condition.takes_args else ()
+        args = self.args_of_row() if condition.takes_args else ()
         if checks.is_traced((self.box, self.integrality, args)):
             raise TypeError(
                 "The length of a host constraint cannot be found from traced bounds or args. "
@@ -190,8 +233,8 @@ class Problem:
 
 trees.register(
     Problem,
-    ("function", "box", "data", "conditions", "integrality", "offset", "optimum"),
-    ("name",),
+    ("function", "box", "data", "conditions", "integrality", "offset", "optimum", "table"),
+    ("name", "has_aux", "is_noisy"),
 )
 
 

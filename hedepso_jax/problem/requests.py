@@ -23,6 +23,7 @@ class Request:
     A host function is called for the active points alone. For a traced one, `coverage` says what
     is known of them beforehand: "all" are active; or the "leading" ones are, and nothing may be
     computed for the rest; or "any" may be, and the rest are computed and discarded.
+    A noisy objective needs `keys`, with the two words of a key for each point.
     """
 
     points: jax.Array
@@ -30,6 +31,18 @@ class Request:
     coverage: Coverage = dataclasses.field(default="any", metadata=STATIC)
     derivative: Autodiff | None = dataclasses.field(default=None, metadata=STATIC)
     reads_constraints: bool = dataclasses.field(default=False, metadata=STATIC)
+    keys: jax.Array | None = None
+
+    @property
+    def inputs(self) -> "Inputs":
+        return Inputs(self.points, self.keys)
+
+
+class Inputs(NamedTuple):
+    """What differs from one evaluation to the next, with a row for each."""
+
+    points: jax.Array
+    keys: jax.Array | None = None
 
 
 class ConstraintValues(NamedTuple):

@@ -10,31 +10,31 @@ import numpy as np
 from jax import lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from hedepso_jax.core import trees
 from hedepso_jax.core.types import PyTree
 
 
-def at_each(function: Callable[..., Any], shared: PyTree, points: jax.Array, mesh: Mesh) -> PyTree:
+def at_each(function: Callable[..., Any], shared: PyTree, points: PyTree, mesh: Mesh) -> PyTree:
     """`function(shared, point)` for each point, with the whole answer on every device.
 
     The last devices may get fewer points, or none. They pad their answers rather than their
     points, so nothing is computed twice. Autodiff follows each point to its device.
     """
-    (axis,), total = mesh.axis_names, len(points)
+    (axis,), total = mesh.axis_names, len(jax.tree.leaves(points)[0])
     width = -(-total // mesh.size)
     counts = np.clip(total - width * np.arange(mesh.size), 0, width)
     sizes, branch_of_device = np.unique(counts, return_inverse=True)
     function = jax.jit(function)  # traced once for all the branches
 
-    def take_share(size: int, shared: PyTree, points: jax.Array, start: jax.Array) -> PyTree:
+    def take_share(size: int, shared: PyTree, points: PyTree, start: jax.Array) -> PyTree:
         if size == 0:
-            shapes = jax.eval_shape(function, shared, points[0])
+            shapes = jax.eval_shape(function, shared, trees.take(points, 0))
             return jax.tree.map(lambda one: jnp.zeros((width, *one.shape), one.dtype), shapes)
-        answers = jax.vmap(function, (None, 0))(
-            shared, lax.dynamic_slice_in_dim(points, start, size)
-        )
+        share = jax.tree.map(lambda rows: lax.dynamic_slice_in_dim(rows, start, size), points)
+        answers = jax.vmap(function, (None, 0))(shared, share)
         return jax.tree.map(lambda rows: _padded(rows, width), answers)
 
-    def on_device(shared: PyTree, points: jax.Array) -> PyTree:
+    def on_device(shared: PyTree, points: PyTree) -> PyTree:
         device = lax.axis_index(axis)
         branches = [functools.partial(take_share, int(size)) for size in sizes]
         branch = jnp.asarray(branch_of_device)[device]

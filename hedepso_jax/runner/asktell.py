@@ -24,7 +24,7 @@ from hedepso_jax.runner.job import as_problem, make_job
 from hedepso_jax.runner.stepped import SteppedDriver
 from hedepso_jax.runner.supervisor import Supervisor
 from hedepso_jax.runner.watch import Watch
-from hedepso_jax.search import engine
+from hedepso_jax.search import engine, runaway
 from hedepso_jax.search.algorithm import Algorithm
 from hedepso_jax.search.records import Proposal
 from hedepso_jax.search.starts import for_one_run
@@ -52,6 +52,8 @@ class AskTell:
         >>> [round(float(x), 1) for x in search.result().x]
         [1.0, 1.0]
     """
+
+    _look: runaway.Look | None = None  # follows the search, if a side is open
 
     @checks.explaining_keywords
     @flags.turned_off()
@@ -144,7 +146,7 @@ class AskTell:
     def result(self) -> Result:
         """The best so far."""
         outcome = loop.Outcome(jax.device_get(self._state.ledger), None, np.bool_(self._is_done))
-        return deliver(self._job, loop.as_result(self._job, outcome), has_runs_axis=True)
+        return deliver(self._job, loop.as_result(self._job, outcome), None)
 
     def _rows(self, given: ArrayLike, name: str) -> Any:
         """What was told, as a row for each proposed point."""
@@ -161,6 +163,8 @@ class AskTell:
     def _take(self, score: Score) -> None:
         driver, answer = self._driver, Answer(score, self._active)
         parts = self._job.algorithm, driver.space
+        if self._look is not None:
+            return self._look_on(driver.call(runaway.tell, self._look, self._points, answer))
         if self._proposal is None:
             self._state = driver.call(engine.accept_population, *parts, self._state, answer)
         else:
@@ -170,14 +174,23 @@ class AskTell:
         if self._phase == 0:
             least = driver.call(engine.least_to_continue, *parts, self._state)
             self._is_done = not engine.is_searching(*driver.read((self._state.ledger, least)))
+            if self._is_done and driver.space.opens is not None:
+                self._look_on(driver.call(runaway.begin, driver.space, True, self._state.ledger))
+
+    def _look_on(self, look: runaway.Look) -> None:
+        self._look, self._is_done = look, not look.goes_on
+        self._state = self._state.replace(ledger=look.ledger)
 
     def _prepare(self) -> None:
         """Find the next phase that wants any point."""
         while not self._is_done:
             algorithm, space = self._job.algorithm, self._job.problem.space
-            self._proposal, request = self._driver.call(
-                engine.propose, algorithm, space, self._state, phase=self._phase
-            )
+            if self._look is not None:
+                request = self._driver.call(runaway.ask, space, self._look)
+            else:
+                self._proposal, request = self._driver.call(
+                    engine.propose, algorithm, space, self._state, phase=self._phase
+                )
             self._points, self._active = np.asarray(request.points), np.asarray(request.active)
             if self._active.any():
                 return

@@ -3,6 +3,7 @@
 import numpy as np
 
 from hedepso_jax.core import checks, notices
+from hedepso_jax.core.result import Result, Status
 from hedepso_jax.problem.driver import FusedDriver
 from hedepso_jax.runner.compiling import programs
 from hedepso_jax.runner.compiling.programs import Signature
@@ -32,6 +33,17 @@ def of_nan_gradient(job: Job) -> None:
         "The root or norm of a term that is always 0 needs the same. To accept differences, give "
         "the algorithm polish=hp.LBFGS(gradient='finite')."
     )
+
+
+def of_lucky_draws(job: Job, result: Result) -> None:
+    """Warn if a noisy search was stopped before it took its mean."""
+    stops = Status.STOPPED_BY_CALLBACK, Status.TIME_LIMIT, Status.INTERRUPTED
+    if job.problem.is_noisy and np.isin(result.status, stops).any():
+        notices.warn(
+            "The search was stopped before it averaged the noise, so x is the point of the "
+            "luckiest draw, and fun is too low. Go on from a checkpoint, or give a max_evals that "
+            "it has time for."
+        )
 
 
 def _functions(job: Job) -> str:

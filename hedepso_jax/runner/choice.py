@@ -55,10 +55,11 @@ def _points_a_step(job: Job) -> int:
 
 
 def _steps(job: Job, with_polish: bool = True) -> float:
-    """About how many batches one run evaluates. A polish takes its points one at a time."""
+    """About how many batches one run evaluates."""
     budget, polish = int(job.start.max_evals), job.algorithm.polish
     reserve = 0 if polish is None else polish.allowance(job.problem.dim, budget)
-    return (budget - reserve) / _points_a_step(job) + reserve * with_polish + _STEPS_TO_START
+    polishing = reserve / polish.batch_size(job.problem.dim) if polish and with_polish else 0
+    return (budget - reserve) / _points_a_step(job) + polishing + _STEPS_TO_START
 
 
 def _numbers(job: Job, workload: Workload) -> float:

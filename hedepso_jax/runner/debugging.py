@@ -13,6 +13,8 @@ from hedepso_jax.problem.constraints import Condition
 from hedepso_jax.problem.host import HostFunction, host
 from hedepso_jax.problem.problem import Problem
 from hedepso_jax.problem.requests import Answer, Request
+from hedepso_jax.runner import batch
+from hedepso_jax.runner.job import Job
 
 
 def watches_values() -> bool:
@@ -31,11 +33,16 @@ def untraced(problem: Problem, keeps_numpy: bool) -> Problem:
     """For `jax_disable_jit`: each function gets real values, one point at a time."""
     args = problem.args if keeps_numpy else _as_jax(problem.args)
 
-    def eager(function: PyTree, takes_args: bool) -> PyTree:
+    def eager(function: PyTree, takes_args: bool, takes_key: bool = False) -> PyTree:
         original = trees.unwrap_static(function)
         if isinstance(original, HostFunction):
             return function
-        return trees.Static(host(lambda x, *_: original(_as_jax(x), *args * takes_args)))
+
+        def call(x: PyTree, *given: PyTree) -> PyTree:
+            own = args if problem.table is None else _as_jax(given[takes_key:])
+            return original(_as_jax(x), *given[:takes_key], *own * takes_args)
+
+        return trees.Static(host(call))
 
     def condition(each: Condition) -> Condition:
         if each.is_flat:
@@ -43,23 +50,28 @@ def untraced(problem: Problem, keeps_numpy: bool) -> Problem:
         return problem.sized(trees.changed(each, function=eager(each.function, each.takes_args)))
 
     conditions = tuple(map(condition, problem.conditions))
-    return trees.changed(problem, function=eager(problem.function, True), conditions=conditions)
+    return trees.changed(
+        problem, function=eager(problem.function, True, problem.is_noisy), conditions=conditions
+    )
 
 
-def examine(problem: Problem, request: Request, answer: Answer) -> None:
+def examine(job: Job, place: int, request: Request, answer: Answer) -> None:
     """Repeat a faulty evaluation step by step, so that JAX raises its error at the user's line."""
+    problem = batch.seated(job, batch.seats(job, place)).problem
     value, violation = answer.score.value, answer.score.violation
     is_faulty = ~np.isfinite(value) if flags.is_on("debug_infs") else np.isnan(value)
     if violation is not None:
         is_faulty |= np.isinf(violation)
     if answer.derivatives is not None:
         is_faulty |= np.isnan(answer.derivatives).any(axis=(1, 2))
-    functions: list[Callable[[jax.Array], Any]] = [] if problem.is_host else [problem.value]
+    functions: list[Callable[[jax.Array], Any]] = []
+    if not problem.is_host:
+        functions.append(lambda x: problem.value(x, key))
     for each in (each for each in problem.conditions if not each.is_host):
         functions.append(lambda x, each=each: each.at(problem.box, x, problem.data))  # type: ignore[misc]
     differentiate = {"reverse": jax.jacrev, "forward": jax.jacfwd}.get(request.derivative or "")
     for row in np.flatnonzero(is_faulty & np.asarray(answer.answered))[:1]:
-        x = jnp.asarray(np.asarray(request.points)[row])
+        x, key = trees.take(request.inputs, row)
         with flags.restored():
             for function in functions:
                 function(x)

@@ -13,7 +13,7 @@ from hedepso_jax.core.ledger import Ledger
 from hedepso_jax.core.types import Array, PyTree, Whole
 from hedepso_jax.descent.polish import Polishing
 from hedepso_jax.problem.driver import FusedDriver
-from hedepso_jax.runner import loop
+from hedepso_jax.runner import batch, loop
 from hedepso_jax.runner.choice import Choice
 from hedepso_jax.runner.compiling import programs, xla_options
 from hedepso_jax.runner.compiling.programs import Program, Signature
@@ -30,18 +30,17 @@ _FLAG = jax.ShapeDtypeStruct((), bool)
 
 
 class Executor(Protocol):
-    """Everything has a leading axis, for the runs of a block."""
+    """Everything has a leading axis, for the runs of a block, whose places are `indices`."""
 
     @property
     def compilations(self) -> list[Future[jax.stages.Compiled]]: ...
 
     def begin(self, indices: np.ndarray) -> Run: ...
 
-    def advance(self, index: int, run: Run, until: int, generations: int) -> Run:
-        """`index` is that of the block's first run."""
+    def advance(self, indices: np.ndarray, run: Run, until: int, generations: int) -> Run: ...
 
     def polish(
-        self, index: int, ledger: Ledger, progress: Polishing | None, evaluations: int
+        self, indices: np.ndarray, ledger: Ledger, progress: Polishing | None, evaluations: int
     ) -> Polishing:
         """Go on from `progress`, or else start from `ledger`, for about so many evaluations."""
 
@@ -103,11 +102,13 @@ class FusedExecutor:
         watch: Watch,
         stages: Container[str] = ("begin", "advance", "polish"),
     ) -> None:
+        self._whole, self._seat = job, batch.seats(job, 0)
+        whole, job = job, batch.seated(job, self._seat)
         self._placement, self._watch, self._signature = placement, watch, Signature.of(job)
         self._job = jax.device_put(job, placement.sharding(is_per_run=False))
         self._fuse_mending = functools.cache(
             lambda: FusedExecutor(
-                _with_mending(job), shape, choice, placement, workload, watch, ["polish"]
+                _with_mending(whole), shape, choice, placement, workload, watch, ["polish"]
             )
         )
         device = placement.devices[0]
@@ -152,46 +153,63 @@ class FusedExecutor:
         """`function((job, *numbers), one run's input)`, over a block."""
         placement = self._placement
 
+        def in_seat(shared: tuple[Any, ...], own: tuple[batch.Seat | None, PyTree]) -> PyTree:
+            return function((batch.seated(shared[0], own[0]), *shared[1:]), own[1])
+
         def trace() -> Program:
             shared = (self._signature.structure.unflatten(self._signature.leaves), *numbers)
             size = placement.block_size
-            block = jax.tree.map(lambda x: jax.ShapeDtypeStruct((size, *x.shape), x.dtype), one())
+            block = jax.tree.map(
+                lambda x: jax.ShapeDtypeStruct((size, *x.shape), x.dtype), (self._seat, one())
+            )
             inputs, count = Signature.of((shared, block)), len(jax.tree.leaves(shared))
             whole, split = placement.sharding(is_per_run=False), placement.sharding(is_per_run=True)
             of_block = range(count, len(inputs.leaves))
             return programs.compile_program(
-                placement.over_block(function),
+                placement.over_block(in_seat),
                 inputs,
                 placement.devices[0],
                 options,
                 shardings=([whole] * count + [split] * len(of_block), split),
-                donated=of_block if function is _advance else (),
+                donated=of_block[len(jax.tree.leaves(self._seat)) :]
+                if function is _advance
+                else (),
             )
 
-        key = function.__name__, self._signature, placement, *options.items()
+        key = (
+            function.__name__,
+            self._signature,
+            Signature.of(self._seat),
+            placement,
+            *options.items(),
+        )
         return programs.WITH_OBJECTIVES.get(key, trace)
 
-    def _run(self, name: str, *inputs: PyTree) -> PyTree:
+    def _run(self, name: str, indices: np.ndarray, *inputs: PyTree) -> PyTree:
         compiled, outputs, _ = self._programs[name]
         if not compiled.done():
             with self._watch.compiling():
                 compiled.result()
-        found = compiled.result()(*jax.tree.leaves((self._job, inputs)))
+        *numbers, own = inputs
+        seats = batch.seats(self._whole, self._placement.fill(indices))
+        found = compiled.result()(*jax.tree.leaves((self._job, numbers, seats, own)))
         return outputs.structure.unflatten(jax.block_until_ready(found))
 
     def begin(self, indices: np.ndarray) -> Run:
-        return self._run("begin", self._placement.fill(indices))
+        return self._run(
+            "begin", indices, batch.run_numbers(self._whole, self._placement.fill(indices))
+        )
 
-    def advance(self, index: int, run: Run, until: int, generations: int) -> Run:
-        return self._run("advance", np.int32(until), np.int32(generations), run)
+    def advance(self, indices: np.ndarray, run: Run, until: int, generations: int) -> Run:
+        return self._run("advance", indices, np.int32(until), np.int32(generations), run)
 
     def polish(
-        self, index: int, ledger: Ledger, progress: Polishing | None, evaluations: int
+        self, indices: np.ndarray, ledger: Ledger, progress: Polishing | None, evaluations: int
     ) -> Polishing:
         is_new = progress is None
         if progress is None:
             progress = self._programs["polish"].outputs.zeros()._replace(ledger=ledger)
-        return self._run("polish", np.bool_(is_new), np.int32(evaluations), progress)
+        return self._run("polish", indices, np.bool_(is_new), np.int32(evaluations), progress)
 
     def mending(self) -> Executor:
         with self._watch.compiling():
@@ -226,12 +244,13 @@ class SteppedExecutor:
         dim = job.problem.dim
         sizes = job.algorithm.size(dim), dim, workload.numbers
         options = xla_options.for_stepping(device, *sizes, choice.is_study)
-        self._key = job.start.key
-        self._job = job = jax.device_put(job, device)
+        self._whole = whole = job
+        self._job = job = jax.device_put(batch.seated(job, batch.seats(job, 0)), device)
+        self._served: list[int | None] = [None]  # the row, which copies of this executor share
         self._driver = SteppedDriver(job.evaluator, device, options, watch, supervisor)
         self._fuse = functools.cache(
             lambda stage: FusedExecutor(
-                job, self.shape, choice, placement, workload, watch, [stage]
+                whole, self.shape, choice, placement, workload, watch, [stage]
             )
         )
         self._watch, self._placement, self._fuses_polish = watch, placement, choice.fuses_polish
@@ -259,16 +278,28 @@ class SteppedExecutor:
         return run
 
     def _start(self, index: int) -> Run:
-        job = self._job._replace(start=self._job.start._replace(key=np.asarray(self._key)))
-        return loop.start(self._driver, job, index)
+        # The key stays in NumPy, where deriving another compiles nothing.
+        start = batch.seated(self._whole, batch.seats(self._whole, index)).start
+        number = batch.run_numbers(self._whole, index)
+        return loop.start(self._driver, self._job._replace(start=start), number)
+
+    def _serve(self, indices: np.ndarray) -> int:
+        """Turn the driver to the block's one run."""
+        supervisor, count = self._driver.supervisor, batch.count_rows(self._whole)
+        supervisor.run = index = int(indices[0])
+        if count is not None and self._served != [row := index % count]:
+            self._served[:] = [row]
+            self._driver.serve(batch.seated(self._job, batch.seats(self._whole, row)).evaluator)
+            if supervisor.args_of_row is not None:
+                supervisor.args = supervisor.args_of_row(row)
+        return index
 
     def begin(self, indices: np.ndarray) -> Run:
         if indices[0] < 0:
             return _as_block(Signature.of(self.shape).zeros())
-        self._driver.supervisor.run = int(indices[0])
-        return _as_block(self._start(int(indices[0])))
+        return _as_block(self._start(self._serve(indices)))
 
-    def advance(self, index: int, run: Run, until: int, generations: int) -> Run:
+    def advance(self, indices: np.ndarray, run: Run, until: int, generations: int) -> Run:
         if not np.asarray(run.is_searching)[0]:
             return run
         spent = int(self._driver.read(run.state.ledger).spent[0])
@@ -277,19 +308,19 @@ class SteppedExecutor:
                 fused = self._fuse("advance")
             if spent >= self._switch:
                 run = jax.device_put(run, self._placement.sharding(is_per_run=True))
-                return fused.advance(index, run, until, generations)
-        self._driver.supervisor.run = index
+                return fused.advance(indices, run, until, generations)
+        self._serve(indices)
         limit = min(until, self._switch)
         return _as_block(loop.advance(self._driver, self._job, _only(run), limit, generations))
 
     def polish(
-        self, index: int, ledger: Ledger, progress: Polishing | None, evaluations: int
+        self, indices: np.ndarray, ledger: Ledger, progress: Polishing | None, evaluations: int
     ) -> Polishing:
         if self._fuses_polish:
-            return self._fuse("polish").polish(index, ledger, progress, evaluations)
+            return self._fuse("polish").polish(indices, ledger, progress, evaluations)
         driver, polish = self._driver, self._job.algorithm.polish
         assert polish is not None
-        driver.supervisor.run = index
+        self._serve(indices)
         one = polish.begin(driver, _only(ledger)) if progress is None else _only(progress)
         return _as_block(polish.advance(driver, one, evaluations))
 

@@ -26,6 +26,11 @@ def _check_supported(problem: Problem) -> None:
             "The answer of a problem with constraints cannot be differentiated. Move them into "
             "the objective as a smooth penalty, or put jax.lax.stop_gradient around args."
         )
+    if problem.is_noisy:
+        raise NotImplementedError(
+            "The answer of a noisy objective cannot be differentiated. Minimise its mean over "
+            "fixed keys instead, or put jax.lax.stop_gradient around args."
+        )
     if Evaluator(problem).gradient_mode("auto") != "reverse":
         raise NotImplementedError(
             "Differentiating the answer needs an objective that jax.grad can differentiate, which "

@@ -7,16 +7,16 @@ import jax
 import numpy as np
 
 from hedepso_jax.algorithms.registry import as_algorithm
-from hedepso_jax.core import checks, limits, trees
+from hedepso_jax.core import checks, limits, resolution, trees
 from hedepso_jax.core.random import key_words
-from hedepso_jax.core.result import Result
 from hedepso_jax.core.types import Array, PyTree, Real, Whole
+from hedepso_jax.descent import averaging
 from hedepso_jax.problem.bounds import Bounds, around
 from hedepso_jax.problem.evaluation import Evaluator
 from hedepso_jax.problem.problem import Problem
 from hedepso_jax.search import engine
 from hedepso_jax.search.algorithm import Algorithm
-from hedepso_jax.search.starts import fitted_to, read_starts
+from hedepso_jax.search.starts import example, fitted_to, read_starts
 
 EVALS_PER_DIM = 10_000
 
@@ -45,14 +45,18 @@ def as_problem(
     constraints: object,
     integrality: PyTree,
     x0: PyTree = None,
+    has_aux: bool = False,
 ) -> Problem:
     """The Problem that was given, or the one that its parts describe."""
     if not isinstance(fun, Problem):
         if bounds is None and x0 is not None:
-            bounds = around(x0.best().x if isinstance(x0, Result) else x0)
-        return Problem(fun, bounds, args, constraints=constraints, integrality=integrality)
+            bounds = around(example(x0))
+        return Problem(
+            fun, bounds, args, constraints=constraints, integrality=integrality, has_aux=has_aux
+        )
     parts = {"bounds": bounds, "constraints": constraints, "integrality": integrality}
     parts["args"] = None if isinstance(args, tuple) and not args else args
+    parts["has_aux"] = has_aux if has_aux and not fun.has_aux else None
     for name, part in parts.items():
         if part is not None:
             raise TypeError(f"A Problem brings its own {name}. Give {name} to hp.Problem instead.")
@@ -89,10 +93,20 @@ def with_fixed_type(leaf: Any) -> Array:
     if array.dtype.kind in "iu" and dtype != array.dtype and np.any(array.astype(dtype) != array):
         raise ValueError(
             f"A setting or args holds whole numbers that overflow {dtype}. Pass them as floats, "
-            "or turn on 64-bit mode: jax.config.update('jax_enable_x64', True)."
+            f"or {resolution.WIDEN}."
         )
     with np.errstate(over="ignore"):
         return array.astype(dtype, copy=False)
+
+
+def _check_room(budget: Whole, population: int, keeps_extras: bool, is_noisy: bool) -> None:
+    least = population + keeps_extras + is_noisy * averaging.LEAST_EVALS
+    if not checks.is_traced(budget) and budget < least:
+        last = "the mean of a noisy objective" if is_noisy else "the extras of has_aux"
+        raise ValueError(
+            f"max_evals is {budget}, but the first population and {last} need {least}. "
+            f"Give at least {least}, or a smaller population_size."
+        )
 
 
 def make_job(
@@ -103,15 +117,24 @@ def make_job(
     target: Real | None,
     x0: PyTree,
     history: int | Sequence[float],
+    keeps_extras: bool = False,
 ) -> Job:
-    """Check a request, on the host and before anything compiles. Its data are left to `admit`."""
+    """Check a request, on the host and before anything compiles. Its data are left to `admit`.
+
+    If it `keeps_extras`, one evaluation is left out of the budget for them.
+    """
     algorithm, dim = as_algorithm(algorithm), problem.dim
     if max_evals is None:
         max_evals = min(EVALS_PER_DIM * dim, limits.MAX_EVALS)
     budget = engine.check_budget(algorithm, dim, max_evals)
+    _check_room(budget, algorithm.size(dim), keeps_extras, problem.is_noisy)
+    budget = budget - np.int32(keeps_extras)
+    target = np.nan if target is None else checks.within(target, "target") - problem.offset
+    if problem.is_noisy:
+        polish = trees.changed(averaging.Averaging(), target=target)
+        algorithm, target = trees.changed(algorithm, polish=polish), np.nan
     if algorithm.polish is not None and not checks.is_traced((algorithm.polish, budget)):
         algorithm = trees.changed(algorithm, polish=algorithm.polish.for_budget(dim, int(budget)))
-    target = np.nan if target is None else checks.within(target, "target") - problem.offset
     problem = fitted_to(problem, x0)
     problem.box.check_resolution(problem.integrality)
     box = problem.box.in_working_precision()

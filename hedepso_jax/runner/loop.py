@@ -1,8 +1,6 @@
 """The one loop: begin a run, advance it, polish it, and read off its result."""
 
 import dataclasses
-import functools
-from types import ModuleType
 from typing import NamedTuple
 
 import jax
@@ -59,7 +57,7 @@ def start(driver: Driver, job: Job, index: Whole) -> Run:
     return Run(state, history, np.array(True))
 
 
-def begin(job: Job, index: jax.Array) -> Run:
+def begin(job: Job, index: Whole) -> Run:
     """`start`, fused. A negative index fills a spare place in a batch, and does nothing."""
     # Sharing one trace between the shapes and the branch halves the time that this takes.
     first = jax.jit(lambda: start(FusedDriver(job.evaluator), job, index))
@@ -109,9 +107,7 @@ def advance(
     is_searching = engine.is_searching(driver.read(run.state.ledger), least)
     if driver.space.opens is not None:
         has_ended = driver.read(run.is_searching) & ~is_searching
-        ledger = driver.when(
-            has_ended, functools.partial(runaway.look, driver, has_ended), run.state.ledger
-        )
+        ledger = runaway.look(driver, has_ended, run.state.ledger)
         run = run._replace(state=run.state.replace(ledger=ledger))
     return run._replace(is_searching=is_searching)
 
@@ -123,7 +119,7 @@ def polish(job: Job, ledger: Ledger) -> Ledger:
     return job.algorithm.polish.run(FusedDriver(job.evaluator), ledger)
 
 
-def solve(job: Job, index: jax.Array) -> Outcome:
+def solve(job: Job, index: Whole) -> Outcome:
     """Run `index` from start to end, fused."""
     run = advance(FusedDriver(job.evaluator), job, begin(job, index))
     return Outcome(polish(job, run.state.ledger), run.history, jnp.array(True))
@@ -134,7 +130,7 @@ def as_result(job: Job, outcome: Outcome, reason: Status = Status.RUNNING) -> Re
 
     Outside a trace this works in NumPy, so that nothing compiles.
     """
-    numpy: ModuleType = jnp if checks.is_traced(outcome) else np
+    numpy = trees.numpy_for(outcome)
     ledger, history = outcome.ledger, outcome.history
     value, violation = ledger.best_score.value, ledger.best_score.violation
     violation = numpy.zeros_like(value) if violation is None else violation

@@ -1,6 +1,7 @@
 """The front door."""
 
 import contextlib
+import math
 import os
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -9,14 +10,16 @@ import jax
 import numpy as np
 
 from hedepso_jax.algorithms.hedepso import HeDEPSO
-from hedepso_jax.core import checks, flags
+from hedepso_jax.core import checks, flags, limits
 from hedepso_jax.core.result import Result
 from hedepso_jax.core.types import PyTree, Real, Whole
+from hedepso_jax.problem import rows
 from hedepso_jax.problem.bounds import Bounds
 from hedepso_jax.problem.problem import Problem
-from hedepso_jax.runner import cautions, explaining, traced
+from hedepso_jax.runner import batch, cautions, explaining, traced
 from hedepso_jax.runner.devices.placement import own, read_devices, spread_over
 from hedepso_jax.runner.devices.processes import Team
+from hedepso_jax.runner.extras import Extras
 from hedepso_jax.runner.intake.admit import admit
 from hedepso_jax.runner.job import as_problem, make_job, read_runs
 from hedepso_jax.runner.plan import Call
@@ -50,6 +53,7 @@ def minimize(
     max_seconds: float | None = None,
     devices: jax.Device | Sequence[jax.Device] | None = None,
     spread: str = "runs",
+    has_aux: bool = False,
 ) -> Result:
     """Find the global minimum of a function over a box.
 
@@ -57,32 +61,35 @@ def minimize(
     `jax.vmap`, and `jax.grad` differentiates the result's `x` and `fun` with respect to `args`.
 
     Args:
-        fun: `fun(x, *args)`, the value at one point; or a `Problem`, which brings its own bounds,
-            args, constraints and integrality.
+        fun: `fun(x, *args)`, the value at one point, which may be wrapped in `host` or `noisy`; or
+            a `Problem`, which brings its own bounds, args, constraints and integrality.
         bounds: a list or a dict with a (low, high) pair for each variable, or in its place a `Log`,
             `Free`, `Periodic`, `Integer` or `Choice`; a `scipy.optimize.Bounds`; or a `Box`. A side
             that is None or infinite is open. Without bounds, the search goes outward from `x0`.
-        args: data for `fun`. New values of the same shape compile nothing.
+        args: data for `fun`. New values of the same shape compile nothing. `each` marks data
+            with a row for each of many problems.
         algorithm: an algorithm or its name.
         runs: the number of independent runs. None is one run, with no leading axis in the result.
         seed: an int or a JAX key. The random numbers of run i depend on (seed, i) alone.
         max_evals: the budget of each run, polish included; by default 10,000 for each variable.
         target: a run stops once it holds a feasible value at or below this.
         x0: a point, or several, to put in the first population. With an earlier `Result`, run i
-            starts from its run i, moved into the bounds.
+            starts from its run i, moved into the bounds. `each` gives each row its own point.
         constraints: `Constraints`, SciPy's constraint objects, or a list of them.
         integrality: a flag for each variable, true where it must be a whole number.
         history: how many evenly spaced records to keep, or a list of fractions of the budget.
         progress: whether to show a bar. None shows one in a terminal or notebook, for long work.
         callback: called with the Result so far, at most once in each hundredth of the budget.
             Returning True stops the search.
-        checkpoint: a file that keeps the search's state. The same call again resumes from it.
+        checkpoint: a file that keeps the search's state. The same call again resumes from it,
+            also with more `runs`.
         max_seconds: stop after this long, compilation apart, and return the best so far.
         devices: the JAX devices to use. By default all of them, and under `jax.distributed` every
             process must then make the same call. Inside a JAX transformation, runs stay on the
             caller's device by default.
         spread: what the devices divide between them: the "runs", or the points of each run's
             "population", which pays for a costly objective.
+        has_aux: whether `fun` returns (value, extras). The result's `aux` then holds those at `x`.
 
     Returns:
         A `Result`. A run that fails says so in its `status`; it does not raise.
@@ -100,19 +107,23 @@ def minimize(
     # Inside jit even a constant is traced. A traced call is its own process's business.
     is_traced = checks.is_traced((fun, args, seed, jax.device_put(np.int32(0))))
     with contextlib.nullcontext() if is_traced else Team(chosen).reporting_failure():
-        x0 = for_one_run(x0) if runs is None else x0
-        problem = as_problem(fun, bounds, args, constraints, integrality, x0)
-        runs = read_runs(runs)
-        job = make_job(problem, algorithm, seed, max_evals, target, x0, history)
+        problem = as_problem(fun, bounds, args, constraints, integrality, x0, has_aux)
+        runs, has_rows = read_runs(runs), problem.table is not None or rows.is_each(x0)
+        x0 = for_one_run(x0, has_rows) if runs is None else x0
+        job = make_job(problem, algorithm, seed, max_evals, target, x0, history, problem.has_aux)
+        shape = batch.leading_shape(job, runs)
+        checks.whole(math.prod(shape), "The number of rows × runs", 1, limits.MAX_RUNS)
         watch = Watch(progress, callback, max_seconds)
         with watch.compiling():
             job, frozen = admit(job)
+            is_traced = is_traced or checks.is_traced(frozen)
+            finish = Extras(job, problem, is_traced).added_to if problem.has_aux else _as_it_is
 
-    if not (is_traced or checks.is_traced(frozen)):
-        call = Call(job, frozen, runs, checkpoint, problem.host_args, spread)
+    if not is_traced:
+        call = Call(job, frozen, runs, checkpoint, problem, spread)
         result = Runner(call, chosen, watch).solve()
         explaining.name_nan_in_data(problem, frozen.problem, result)
-        return result
+        return finish(result)
 
     _refuse_watching(
         callback=callback, checkpoint=checkpoint, max_seconds=max_seconds, progress=progress or None
@@ -126,7 +137,11 @@ def minimize(
         )
     frozen = frozen.evaluated_with(mesh=spread_over(chosen, spread, job.problem))
     cautions.before_search(frozen)
-    return traced.solve(frozen, runs, chosen)
+    return finish(traced.solve(frozen, runs, chosen))
+
+
+def _as_it_is(result: Result) -> Result:
+    return result
 
 
 def _refuse_watching(**options: object) -> None:

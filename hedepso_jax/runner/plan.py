@@ -1,12 +1,14 @@
 """All that is settled before a search starts, so that a bad call fails before any work."""
 
 import functools
+import math
 import os
 from typing import Any, NamedTuple
 
 import jax
 
-from hedepso_jax.runner import choice, debugging
+from hedepso_jax.problem.problem import Problem
+from hedepso_jax.runner import batch, choice, debugging
 from hedepso_jax.runner.checkpoint import fingerprint
 from hedepso_jax.runner.checkpoint.file import Checkpoint, Saved, complain_once, read_path
 from hedepso_jax.runner.checkpoint.journal import Journal
@@ -25,20 +27,27 @@ from hedepso_jax.runner.job import Job
 from hedepso_jax.runner.supervisor import Supervisor
 from hedepso_jax.runner.watch import Watch
 
+_PLANNED_ROWS = 1024  # on each device; an accelerator takes at most so many side by side
+
 
 class Call(NamedTuple):
     """A checked call. `job` and `frozen` come from `admit`, and `path` is that of the checkpoint.
 
-    `host_args` come from the user's own Problem. Only a study makes its own `choice`.
+    `given` is the user's own Problem, whose very args host functions get. Only a study makes
+    its own `choice`.
     """
 
     job: Job
     frozen: Job
     runs: int | None
     path: str | os.PathLike[str] | None = None
-    host_args: tuple[Any, ...] | None = None
+    given: Problem | None = None
     spread: str = "runs"
     choice: Choice | None = None
+
+    @property
+    def host_args(self) -> tuple[Any, ...] | None:
+        return None if self.given is None else self.given.host_args
 
 
 class Plan(NamedTuple):
@@ -62,6 +71,10 @@ def make_plan(team: Team, call: Call, watch: Watch, supervisor: Supervisor) -> P
         mesh=spread_over(team.devices, call.spread, job.problem),
         is_costly=choice.is_costly(workload) and not placement.vectorises(team.devices[0]),
     )
+    count, has_rows = math.prod(batch.leading_shape(job, runs)), batch.count_rows(job) is not None
+    whole, job = job, batch.seated(job, batch.seats(job, 0))
+    # The programs of rows must not depend on how many there are.
+    planned = _PLANNED_ROWS * len(team.devices) if has_rows else count
     # These see or stop all runs at once, so all advance together. Otherwise each block is
     # finished before the next begins, which keeps memory flat.
     watchers = {
@@ -84,18 +97,22 @@ def make_plan(team: Team, call: Call, watch: Watch, supervisor: Supervisor) -> P
     has_file = path is not None and team.leads
     checkpoint = Checkpoint(path, given, runs, host_args) if has_file else None
 
-    chosen = call.choice or choice.for_call(job, runs or 1, team.devices, workload)
+    chosen = call.choice or choice.for_call(job, planned, team.devices, workload)
     if chosen.is_stepped:
         if debugging.watches_values():
-            supervisor.examine = functools.partial(debugging.examine, given.problem)
+            supervisor.examine = functools.partial(debugging.examine, given)
+        if has_rows and call.given is not None and job.problem.uses_host:
+            supervisor.args_of_row = call.given.args_of_row
         # One run at a time, so a host function need not be thread-safe.
         placed = Placement(own(team.devices)[:1], 1, False)
-        stepped = SteppedExecutor(job, chosen, placed, workload, watch, supervisor)
+        stepped = SteppedExecutor(whole, chosen, placed, workload, watch, supervisor)
         shape = stepped.shape
     else:
         shape = shape_of_run(job)
-        placed = placement.place(runs or 1, placement.bytes_of(shape), team.devices, job.evaluator)
-    check_memory(placed, runs or 1, shape, team.devices, job.problem, is_lockstep)
+        placed = placement.place(
+            planned, placement.bytes_of((shape, batch.seats(whole, 0))), team.devices, job.evaluator
+        )
+    check_memory(placed, count, shape, team.devices, job.problem, is_lockstep)
     saved = team.from_leader(checkpoint.load(shape) if checkpoint else None, like=(shape, False))
     if path is not None and job.problem.uses_host:
         token = team.share(checkpoint.token if checkpoint else None)[0]
@@ -103,6 +120,8 @@ def make_plan(team: Team, call: Call, watch: Watch, supervisor: Supervisor) -> P
         on_first = checkpoint.note_first_answer if checkpoint else None
         supervisor.journal = Journal(read_path(path), token, team.process, complain, on_first)
     executor = (
-        stepped if chosen.is_stepped else FusedExecutor(job, shape, chosen, placed, workload, watch)
+        stepped
+        if chosen.is_stepped
+        else FusedExecutor(whole, shape, chosen, placed, workload, watch)
     )
     return Plan(job, placed, executor, checkpoint, saved, is_lockstep)

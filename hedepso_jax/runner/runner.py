@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import math
 
 import jax
 import numpy as np
@@ -11,7 +12,7 @@ from hedepso_jax.core.result import Result, Status
 from hedepso_jax.descent.polish import Polishing, left_to_mend, verdict_of
 from hedepso_jax.descent.vigilance import Verdict
 from hedepso_jax.problem.outputs import check_first_values, check_level
-from hedepso_jax.runner import cautions, explaining, loop
+from hedepso_jax.runner import batch, cautions, explaining, loop
 from hedepso_jax.runner.devices.blocks import Block, deliver, join, never_begun
 from hedepso_jax.runner.devices.placement import own_runs
 from hedepso_jax.runner.devices.processes import Team
@@ -64,7 +65,7 @@ class Runner:
     """
 
     def __init__(self, call: Call, devices: tuple[jax.Device, ...], watch: Watch) -> None:
-        self.runs, self.saves = call.runs, call.path is not None
+        self.shape, self.saves = batch.leading_shape(call.job, call.runs), call.path is not None
         self.watch, self.team = watch, Team(devices)
         self.halting = _Halting(watch, not call.job.problem.uses_host)
         self.supervisor = Supervisor(
@@ -104,9 +105,12 @@ class Runner:
         """
         has_warned = self.has_nan_gradient
         with self.team.reporting_failure(), explaining.errors_of_callbacks():
-            result = self._solve(np.arange(self.runs or 1) if numbers is None else numbers)
+            if numbers is not None:
+                self.shape = numbers.shape
+            result = self._solve(np.arange(math.prod(self.shape)) if numbers is None else numbers)
         if self.has_nan_gradient and not has_warned:
             cautions.of_nan_gradient(self.job)
+        cautions.of_lucky_draws(self.job, result)
         return result
 
     def _solve(self, numbers: np.ndarray) -> Result:
@@ -137,7 +141,7 @@ class Runner:
 
     def _result(self, outcomes: list[Outcome], indices: list[np.ndarray], reason: Status) -> Result:
         flat = loop.as_result(self.job, join(self.team, outcomes, indices), reason)
-        return deliver(self.job, flat, self.runs is not None)
+        return deliver(self.job, flat, self.shape)
 
     def _solve_group(self, group: np.ndarray) -> list[Block]:
         blocks = [self._begin(indices) for indices in group]
@@ -154,7 +158,7 @@ class Runner:
 
     def _begin(self, indices: np.ndarray) -> Block:
         if self.plan.saved is not None:
-            return Block.resumed(indices, self.plan.saved, self.placement)
+            return Block.resumed(indices, self.plan.saved, self.placement, self.plan.executor.begin)
         block = Block(indices, self.plan.executor.begin(indices), indices < 0)
         if indices[0] == 0:
             if self.supervisor.first_values is None:
@@ -170,7 +174,7 @@ class Runner:
             until = min((lowest // stride + 1) * stride, int(loop.UNLIMITED))
             before, started = self._copies(blocks), self.watch.working_seconds()
             for block in blocks:
-                block.run = advance(int(block.indices[0]), block.run, until, self.search_pace.size)
+                block.run = advance(block.indices, block.run, until, self.search_pace.size)
             seconds, lowest = self.watch.working_seconds() - started, self._lowest_searching(blocks)
             has_arrived = lowest is None or lowest >= until
             self.search_pace.adapt(seconds, len(blocks), has_arrived)
@@ -202,10 +206,10 @@ class Runner:
         self, executor: Executor, block: Block, ledger: Ledger, others: int
     ) -> Polishing | None:
         """Run one polish in slices. `others` are the evaluations of all other blocks."""
-        goes_on, progress, index = True, None, int(block.indices[0])
+        goes_on, progress = True, None
         while goes_on and self.supervisor.allows_evaluation():
             started = self.watch.working_seconds()
-            progress = executor.polish(index, ledger, progress, self.polish_pace.size)
+            progress = executor.polish(block.indices, ledger, progress, self.polish_pace.size)
             block.take_polish(progress.ledger)
             goes_on = bool(np.asarray(progress.goes_on).any())
             self.polish_pace.adapt(self.watch.working_seconds() - started, 1, not goes_on)

@@ -7,6 +7,7 @@ import dataclasses
 import functools
 from collections.abc import Callable, Hashable
 from concurrent.futures import Future
+from operator import itemgetter
 from typing import Any
 
 import jax
@@ -22,7 +23,7 @@ from hedepso_jax.problem.box import Box
 from hedepso_jax.problem.driver import Carried, Driver, FusedDriver, Returned
 from hedepso_jax.problem.evaluation import Evaluator
 from hedepso_jax.problem.host import Call
-from hedepso_jax.problem.requests import Answer, Request
+from hedepso_jax.problem.requests import Answer, Inputs, Request
 from hedepso_jax.runner.compiling import programs
 from hedepso_jax.runner.compiling.programs import Program, Signature
 from hedepso_jax.runner.compiling.xla_options import Options
@@ -32,13 +33,14 @@ from hedepso_jax.runner.watch import Watch
 _REMEMBERED = 8
 
 
-def _answer(evaluator: Evaluator, points: jax.Array, *, kind: tuple[Any, bool]) -> Answer:
-    answer = evaluator(Request(points, jnp.ones(len(points), bool), "all", *kind))
+def _answer(evaluator: Evaluator, inputs: Inputs, *, kind: tuple[Any, bool]) -> Answer:
+    points, keys = inputs
+    answer = evaluator(Request(points, jnp.ones(len(points), bool), "all", *kind, keys))
     return answer._replace(answered=None)  # type: ignore[arg-type]
 
 
-def _traced_outputs(evaluator: Evaluator, points: jax.Array) -> list[jax.Array | None]:
-    return evaluator.traced_outputs(points)
+def _traced_outputs(evaluator: Evaluator, inputs: Inputs) -> list[jax.Array | None]:
+    return evaluator.traced_outputs(inputs)
 
 
 def _fused(part: Callable[..., PyTree], evaluator: Evaluator, *traced: PyTree) -> PyTree:
@@ -111,6 +113,10 @@ class SteppedDriver(Driver):
     @property
     def compilations(self) -> list[Future[jax.stages.Compiled]]:
         return [program.compiled for program in self._programs.values()]
+
+    def serve(self, evaluator: Evaluator) -> None:
+        """Turn to other data of the same shapes."""
+        self.evaluator, self._leaves = evaluator, jax.tree.leaves(evaluator)
 
     def _remembered(self, method: Callable[..., Returned]) -> Any:
         """Learning these takes a trace, which a later call on the same problem need not repeat."""
@@ -186,39 +192,41 @@ class SteppedDriver(Driver):
     def evaluate(self, request: Request) -> Answer:
         answer = self._evaluate(request)
         if self.supervisor.examine is not None and not self.is_rehearsing:
-            self.supervisor.examine(request, answer)
+            self.supervisor.examine(self.supervisor.run, request, answer)
         return answer
 
     def _evaluate(self, request: Request) -> Answer:
         if self._uses_host:
             return self._from_host(request)
         if self.is_rehearsing:
-            return self._at(request, request.points)._replace(answered=request.active)
+            return self._at(request, request.inputs)._replace(answered=request.active)
         if not self.supervisor.allows_evaluation():
             nothing: Any = np.zeros(len(request.points), bool)
             request = dataclasses.replace(request, active=nothing)
         elif request.coverage != "leading" or np.asarray(request.active).all():
-            answer = self._at(request, request.points)
+            answer = self._at(request, request.inputs)
             if self.evaluator.is_costly:  # or else Python runs ahead, and looks at the clock early
                 jax.block_until_ready(answer)
             return answer._replace(answered=request.active)
         return self._one_by_one(request)
 
-    def _at(self, request: Request, points: Any) -> Answer:
+    def _at(self, request: Request, inputs: Inputs) -> Answer:
         kind = request.derivative, request.reads_constraints
         function = functools.partial(_answer, kind=kind)
-        return self._with_objective(function, (kind, len(points)), points)
+        return self._with_objective(function, (kind, len(inputs.points)), inputs)
 
     def _one_by_one(self, request: Request) -> Answer:
         """Nothing is computed for the points that are not active."""
-        points = np.asarray(request.points)
+        inputs = self.read(request.inputs)
         was_rehearsing, self.is_rehearsing = self.is_rehearsing, True
         try:
-            answer = self._at(request, points)
+            answer = self._at(request, inputs)
         finally:
             self.is_rehearsing = was_rehearsing
         for row in np.flatnonzero(request.active):
-            one = self.read(self._at(request, points[row : row + 1]))
+            one = self.read(
+                self._at(request, jax.tree.map(itemgetter(slice(row, row + 1)), inputs))
+            )
             for rows, found in zip(jax.tree.leaves(answer), jax.tree.leaves(one), strict=True):
                 rows[row] = found[0]
         return answer._replace(answered=request.active)
@@ -226,16 +234,16 @@ class SteppedDriver(Driver):
     def _from_host(self, request: Request) -> Answer:
         box, points = self._host_box, np.asarray(request.points)
         active: Any = np.asarray(request.active)
-        calls = self._host_calls
+        calls, keys = self._host_calls, None if request.keys is None else np.asarray(request.keys)
         outputs: list[Any] = [None] * len(calls)
         if self.is_rehearsing:
             active = np.zeros_like(active)
         if None in calls:
-            outputs = self.read(self._with_objective(_traced_outputs, len(points), points))
+            outputs = self.read(self._with_objective(_traced_outputs, len(points), request.inputs))
         for label, call in enumerate(calls):
             if call is not None:
                 outputs[label], active = self.supervisor.call(
-                    call, label, box.layout, box.values(points), active
+                    call, label, box.layout, box.values(points), keys, active
                 )
         *parts, value = outputs
         found = constraints.join(self._conditions, parts, (len(points),), np)

@@ -24,7 +24,8 @@ class Supervisor:
     args: tuple[Any, ...] | None
     is_interrupted: Callable[[], bool] = bool
     journal: Journal | None = None
-    examine: Callable[[Request, Answer], None] | None = None  # sees every answer
+    examine: Callable[[int, Request, Answer], None] | None = None  # sees every answer, and its run
+    args_of_row: Callable[[int], tuple[Any, ...]] | None = None
     run: int = 0
     error: BaseException | None = None
     has_halted: bool = False
@@ -36,7 +37,13 @@ class Supervisor:
 
     @flags.restored()
     def call(
-        self, call: host.Call, label: int, layout: Layout, points: np.ndarray, active: np.ndarray
+        self,
+        call: host.Call,
+        label: int,
+        layout: Layout,
+        points: np.ndarray,
+        keys: np.ndarray | None,
+        active: np.ndarray,
     ) -> tuple[np.ndarray, np.ndarray]:
         """A host function's outputs at the active points, and which points it answered.
 
@@ -53,7 +60,9 @@ class Supervisor:
             if not self.allows_evaluation():
                 break
             try:
-                outputs[rows] = call.at(layout, points[rows], args)
+                outputs[rows] = call.at(
+                    layout, points[rows], keys if keys is None else keys[rows], args
+                )
             except BaseException as error:  # the runner raises it, once it has saved what it can
                 self.error, self.has_halted = error, True
                 break

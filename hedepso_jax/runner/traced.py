@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 
 import jax
 import jax.numpy as jnp
@@ -11,21 +12,25 @@ from jax.custom_batching import sequential_vmap
 
 from hedepso_jax.core import flags, trees
 from hedepso_jax.core.result import Result
-from hedepso_jax.runner import implicit, loop
+from hedepso_jax.runner import batch, implicit, loop
 from hedepso_jax.runner.devices.placement import bytes_of, check_memory, place
 from hedepso_jax.runner.executors import shape_of_run
 from hedepso_jax.runner.job import Job
 
 
+def _solve_one(job: Job, place: jax.Array) -> loop.Outcome:
+    return loop.solve(batch.seated(job, batch.seats(job, place)), batch.run_numbers(job, place))
+
+
 def _search(job: Job, count: int, devices: tuple[jax.Device, ...]) -> Result:
-    run = shape_of_run(job)
+    run = shape_of_run(batch.seated(job, batch.seats(job, 0)))
     placement = place(count, bytes_of(run), devices, job.evaluator)
     check_memory(placement, count, run, devices, job.problem)
     indices = placement.blocks(np.arange(count))
 
     def solve_all(job: Job) -> loop.Outcome:
         outcomes = lax.map(
-            functools.partial(placement.over_block(loop.solve), job), placement.fill(indices)
+            functools.partial(placement.over_block(_solve_one), job), placement.fill(indices)
         )
         rows = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), outcomes)
         return trees.take(rows, np.argsort(indices, axis=None)[-count:])
@@ -64,8 +69,13 @@ def _no_derivative(
 @functools.partial(jax.jit, static_argnums=(1, 2))
 def solve(job: Job, runs: int | None, devices: tuple[jax.Device, ...]) -> Result:
     """All the runs of a job, with `x` and `fun` differentiable."""
-    problem, found = job.problem, _opaque_search(job, runs or 1, devices)
-    x = jax.vmap(implicit.minimiser, (None, 0))(problem, found.x)
-    fun = jax.vmap(implicit.minimum, (None, 0, 0))(problem, found.x, found.fun)
-    result = loop.in_structure(problem, dataclasses.replace(found, x=x, fun=fun))
-    return trees.take(result, 0) if runs is None else result
+    shape = batch.leading_shape(job, runs)
+    found = _opaque_search(job, math.prod(shape), devices)
+
+    def differentiable(place: jax.Array, x: jax.Array, fun: jax.Array) -> tuple[jax.Array, ...]:
+        problem = batch.seated(job, batch.seats(job, place)).problem
+        return implicit.minimiser(problem, x), implicit.minimum(problem, x, fun)
+
+    x, fun = jax.vmap(differentiable)(jnp.arange(len(found.fun)), found.x, found.fun)
+    result = loop.in_structure(job.problem, dataclasses.replace(found, x=x, fun=fun))
+    return batch.by_row(result, shape)

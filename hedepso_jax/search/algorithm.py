@@ -106,6 +106,7 @@ class Algorithm(Settings):
     @flags.turned_off()
     def init(self, problem: Problem, key: Whole, max_evals: Real, x0: PyTree = None) -> Any:
         """Draw and score the first population of one run. `x0` takes its first places."""
+        problem.refuse_rows("init")
         budget = engine.check_budget(self, problem.dim, max_evals)
         problem.box.check_resolution(problem.integrality)
         points = read_starts(problem, for_one_run(x0), self.size(problem.dim))

@@ -21,6 +21,7 @@ from hedepso_jax.search.records import Context, Info, Proposal, Search, State
 # `propose` draws its numbers at an even tick and `accept` at the odd one after. So a new phase
 # changes the numbers of all later ones: work that must not do so belongs in `_refine`.
 TICKS_PER_PHASE = 2
+_NOISE = 2**31 - 1  # folded into a run's key for the objective's own; algorithms use low numbers
 
 
 def check_budget(algorithm: Search, dim: int, max_evals: Real) -> np.int32 | jax.Array:
@@ -56,18 +57,22 @@ def _context_for_accepting(space: Space, state: State) -> Context:
 
 
 def derive_key(key: Array, index: Whole) -> Array:
-    """`fold_in`, in NumPy where it can be, since each eager JAX operation compiles."""
+    """`fold_in`, in NumPy where it can be, since each eager JAX operation compiles.
+
+    An array of indices gives a row for each.
+    """
     if checks.is_traced((key, index)):
-        return fold_in(key, index)
-    zero, count = np.array([[0], [index]], np.uint32)
-    return np.concatenate(threefry(np.asarray(key)[:, None], zero, count, rounds=20))
+        return fold_in(key, index).T
+    count = np.atleast_1d(index).astype(np.uint32)
+    words = threefry(np.asarray(key)[:, None], np.zeros_like(count), count, rounds=20)  # type: ignore[arg-type]
+    return np.stack(words, axis=-1).reshape(*np.shape(index), 2)
 
 
 class Start(NamedTuple):
     """What a run begins from. `points` take the first places, and a NaN `target` means none.
 
     A point that is NaN is drawn instead. With three axes, `points` has those of each run in turn,
-    and its last entry serves all further runs.
+    and its last entry serves all further runs. With four, it has that for each row of `each`.
     """
 
     key: Array
@@ -75,17 +80,21 @@ class Start(NamedTuple):
     points: Array | None
     target: Real
 
+    @property
+    def is_by_row(self) -> bool:
+        return self.points is not None and self.points.ndim == 4
+
     def of_run(self, index: Whole) -> "Start":
         """That of one run of a call."""
         points = self.points
         if points is not None and points.ndim == 3:
-            numpy = jnp if checks.is_traced((points, index)) else np
+            numpy = trees.numpy_for(points, index)
             points = numpy.take(numpy.asarray(points), index, axis=0, mode="clip")
         return self._replace(key=derive_key(self.key, index), points=points)
 
 
 def draw_population(
-    algorithm: Search, space: Space, start: Start, *, is_constrained: bool
+    algorithm: Search, space: Space, start: Start, *, is_constrained: bool, is_noisy: bool
 ) -> tuple[State, Request]:
     """The first population, uniform in the box, and the request for its scores."""
     size, words = algorithm.size(space.dim), jnp.asarray(start.key)
@@ -99,6 +108,8 @@ def draw_population(
     reserve = jnp.clip(reserve + runaway.reserve(space), 0, jnp.maximum(max_evals - size, 0))
     variables = space.to_variables(points)
     ledger = open_ledger(variables[0], max_evals, reserve, start.target, is_constrained)
+    if is_noisy:
+        ledger = dataclasses.replace(ledger, key=fold_in(words, _NOISE))
     state = State(
         position=points,
         score=jax.tree.map(lambda worst: jnp.full(size, worst), ledger.best_score),
@@ -107,7 +118,8 @@ def draw_population(
         tick=jnp.zeros((), jnp.uint32),
         initial_epsilon=None,
     )
-    return state, Request(variables, affordable(max_evals, size, None))
+    active = affordable(max_evals, size, None)
+    return state, Request(variables, active, keys=ledger.keys_for(active))
 
 
 def accept_population(algorithm: Search, space: Space, state: State, answer: Answer) -> State:
@@ -126,10 +138,9 @@ def accept_population(algorithm: Search, space: Space, state: State, answer: Ans
 
 def draw(driver: Driver, algorithm: Search, start: Start) -> tuple[State, Request]:
     """`draw_population`, from the run's key."""
-    start, is_constrained = start._replace(key=derive_key(start.key, 0)), driver.is_constrained
-    return driver.call(
-        draw_population, algorithm, driver.space, start, is_constrained=is_constrained
-    )
+    start = start._replace(key=derive_key(start.key, 0))
+    kinds = {"is_constrained": driver.is_constrained, "is_noisy": driver.is_noisy}
+    return driver.call(draw_population, algorithm, driver.space, start, **kinds)
 
 
 def begin(driver: Driver, algorithm: Search, start: Start) -> State:
@@ -186,7 +197,12 @@ def propose(
     points, wanted, memo = _call_propose(algorithm, state, phase, context)
     points = space.fold(points.astype(checks.float_type()))
     active = affordable(state.ledger.search_evals - state.ledger.spent, len(points), wanted)
-    request = Request(space.to_variables(points), active, _coverage(algorithm, outlines, phase))
+    request = Request(
+        space.to_variables(points),
+        active,
+        _coverage(algorithm, outlines, phase),
+        keys=state.ledger.keys_for(active),
+    )
     # A memo's plain values stay plain, even if it passes from one program to another.
     memo = trees.wrap_static(memo, lambda leaf: isinstance(leaf, jax.Array))
     return Proposal(points, None, memo), request
@@ -231,12 +247,12 @@ def is_searching(ledger: Ledger, least: int) -> jax.Array:
 
 
 def generation(driver: Driver, algorithm: Search, state: State) -> State:
-    """Run every phase once."""
+    """Run every phase once. Noise would mislead a local search."""
     for phase in range(len(algorithm.phases())):
         proposal, request = driver.call(propose, algorithm, driver.space, state, phase=phase)
         answer = driver.evaluate(request)
         state = driver.call(accept, algorithm, driver.space, state, proposal, answer, phase=phase)
-    return algorithm._refine(driver, state)
+    return state if driver.is_noisy else algorithm._refine(driver, state)
 
 
 def step(driver: Driver, algorithm: Search, state: State) -> State:

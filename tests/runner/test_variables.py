@@ -170,10 +170,18 @@ def test_a_chain_of_angles_meets_no_wall():
         (lambda x: x[1] ** 2 - x[0], False),
         (lambda x: x[1] ** 2 + np.exp(-min(x[0], 700) if x[0] > -700 else 700), False),
         (lambda x: np.logaddexp(0, [x[1] - 2 * x[0], x[0] - x[1]]).sum(), False),
+        (lambda x: 1 + x[1] ** 2 + np.exp(-np.clip(x[0], -700, 700)), False),
+        (lambda x: max(3 - x[0], 0) + x[1] ** 2, True),
+        (lambda x: max(3 - x[0], 0) ** 2 + x[1] ** 2, True),
     ],
-    ids=["far", "unused", "falling", "flattening", "separable"],
+    ids=["far", "unused", "falling", "flattening", "separable", "offset", "hinge", "squared hinge"],
 )
 def test_free_variables_go_far_and_one_that_runs_away_is_no_success(fun, has_minimum):
+    search = hp.AskTell(x0=[0, 0], max_evals=4000)
+    while not search.done:
+        search.tell([fun(x) for x in search.ask()])
+    assert search.result().success == has_minimum
+
     spy = HostSpy(fun)
     found = hp.minimize(hp.host(spy), x0=[0, 0], max_evals=4000)
     assert found.success == has_minimum and len(spy.take()) == found.nfev <= 4000
@@ -210,6 +218,9 @@ def test_shapes():
     assert shapes == {"b": (2, 3), "a": {"c": (2,), "d": ()}} and list(shapes) == ["b", "a"]
     box = as_box([(0, 1), (-1j, 2 + 3j)])
     assert box.point(box.upper).tolist() == [1, 2 + 3j]
+    box = hp.Box({"a": -1 - 2j, "b": 0}, {"a": np.array([1 + 3j, 2]), "b": 4})
+    assert box.lower.tolist() == [-1, -1, -2, -2, 0] and box.upper.tolist() == [1, 2, 3, 0, 4]
+    assert box.point(box.upper)["a"].tolist() == [1 + 3j, 2]
 
 
 @pytest.mark.parametrize(

@@ -18,6 +18,7 @@ import numpy as np
 from hedepso_jax.core import files, notices
 from hedepso_jax.problem import constraints
 from hedepso_jax.problem.inventory.record import Differences, listed
+from hedepso_jax.runner import batch
 from hedepso_jax.runner.checkpoint import fingerprint, journal, migration
 from hedepso_jax.runner.checkpoint.contents import Contents
 from hedepso_jax.runner.job import Job
@@ -70,7 +71,7 @@ class Checkpoint:
         self.path, self.complain = read_path(path), complain_once()
         self.path.parent.mkdir(parents=True, exist_ok=True)
         self.token = uuid.uuid4().hex  # by which a journal knows that it belongs to this file
-        self._job, self._count, self._next_save = job, runs or 1, -math.inf
+        self._job, self._runs, self._next_save = job, runs or 1, -math.inf
         self._request = fingerprint.of_request(job, runs, host_args)
         self._code = fingerprint.of_code(job.problem)
         self._contents, self._has_begun = Contents(job, host_args), False
@@ -144,9 +145,12 @@ class Checkpoint:
             self._create()  # it holds no work, so any call may have it
             return None
         contents, written_by = header.get("contents", {}), str(header.get("written_by"))
+        held = int(request["runs"]) if request.get("runs", "").isdigit() else 1
+        if held <= self._runs:  # the others begin now
+            request = request | {"runs": self._request["runs"]}
         doubts = self._compare_call(request, code, contents, written_by)
         self._has_begun = header.get("has_begun", True)
-        saved = self._saved(arrays, like) if self._has_begun else None
+        saved = self._saved(arrays, like, held) if self._has_begun else None
         if written_by != self._header["written_by"] and code != self._code:
             if saved is not None:
                 doubts += self._compare_values(saved[0])
@@ -163,16 +167,19 @@ class Checkpoint:
             self.save(saved)  # from now on it can have a journal
         return saved
 
-    def _saved(self, arrays: migration.Entries, like: Run) -> Saved:
+    def _saved(self, arrays: migration.Entries, like: Run, runs: int) -> Saved:
         wanted = _named(like, jax.ShapeDtypeStruct((), bool))
-        *leaves, is_complete = (self._entry(arrays, name, leaf) for name, leaf in wanted.items())
+        count = math.prod(batch.leading_shape(self._job, runs))
+        *leaves, is_complete = (
+            self._entry(arrays, name, leaf, count) for name, leaf in wanted.items()
+        )
         return jax.tree.unflatten(jax.tree.structure(like), leaves), is_complete
 
     def _entry(
-        self, arrays: migration.Entries, name: str, leaf: jax.ShapeDtypeStruct
+        self, arrays: migration.Entries, name: str, leaf: jax.ShapeDtypeStruct, count: int
     ) -> np.ndarray:
         """One leaf of the state, with a row for each run."""
-        like = jax.ShapeDtypeStruct((self._count, *leaf.shape), leaf.dtype)
+        like = jax.ShapeDtypeStruct((count, *leaf.shape), leaf.dtype)
         found = migration.entry(arrays, name, like)
         if found is None or (found.shape, found.dtype) != (like.shape, like.dtype):
             self._refuse(f"does not hold the {name} that this algorithm keeps")
@@ -214,9 +221,10 @@ class Checkpoint:
         tolerance = math.sqrt(np.finfo(ledger.best.dtype).eps)
         are_traced = problem.conditions and not any(each.is_host for each in problem.conditions)
         for index, best in enumerate(ledger.best[:_RUNS_CHECKED]):
+            problem = batch.seated(self._job, batch.seats(self._job, index)).problem
             point = jax.numpy.asarray(best)
             saved = jax.tree.map(itemgetter(index), ledger.best_score)
-            value = saved.value if problem.is_host else problem.value(point)
+            value = saved.value if problem.is_host or problem.is_noisy else problem.value(point)
             if not np.isclose(value, saved.value, tolerance, tolerance, equal_nan=True):
                 fault = f"its objective gave {saved.value}, this one {value}"
                 self._refuse(f"belongs to another call: {fault}")

@@ -49,7 +49,7 @@ def _code(
 
 def of_code(problem: Problem) -> dict[str, str]:
     """What the objective and the constraints compute. Comparable only under the same `versions`."""
-    problem = jax.tree.map(_in_working_precision, problem)
+    problem = jax.tree.map(_in_working_precision, trees.changed(problem, table=None))
     conditions = (
         _code(condition.function, problem, lambda p, x, i=i: p.conditions[i].at(p.box, x, p.data))  # type: ignore[misc]
         for i, condition in enumerate(problem.conditions)
@@ -85,7 +85,8 @@ def _variables(problem: Problem) -> str:
 
 def of_request(job: Job, runs: int | None, host_args: tuple[object, ...] | None) -> dict[str, str]:
     """Every argument of `minimize` that affects the answer, apart from the functions."""
-    problem = jax.tree.map(_in_working_precision, trees.changed(job.problem, data=()))
+    problem = jax.tree.map(_in_working_precision, trees.changed(job.problem, data=(), table=None))
+    table = job.problem.table
     return {
         "precision": str(checks.float_type()),
         "dimension": str(problem.dim),
@@ -102,6 +103,7 @@ def of_request(job: Job, runs: int | None, host_args: tuple[object, ...] | None)
         "history": digests.of_leaves(job.record_evals),
         "integrality": digests.of_leaves(problem.integrality),
         "constraints": digests.of_leaves([(c.low, c.high) for c in problem.conditions]),
+        **({} if table is None else {"rows of hp.each": digests.of_leaves(table)}),
     }
 
 

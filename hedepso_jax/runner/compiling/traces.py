@@ -15,16 +15,18 @@ from jax.extend.core import Jaxpr, Literal, Var
 
 from hedepso_jax.core import checks, trees
 from hedepso_jax.core.types import Array, PyTree
+from hedepso_jax.problem import rows
 from hedepso_jax.problem.constraints import Condition
-from hedepso_jax.problem.outputs import TakesLeaves
+from hedepso_jax.problem.noisy import NO_KEY
+from hedepso_jax.problem.outputs import TakesLeaves, value_and_extras
 from hedepso_jax.problem.problem import Problem
 from hedepso_jax.problem.requests import STATIC
 from hedepso_jax.runner.compiling import jaxpr_keys
 from hedepso_jax.runner.job import Job, with_fixed_type
 
 
-def _run(jaxpr: Jaxpr, constants: list[Array], x: jax.Array, *data: Array) -> jax.Array:
-    return jax.core.eval_jaxpr(jaxpr, constants, x, *data)[0]
+def _run(jaxpr: Jaxpr, constants: list[Array], x: jax.Array, *data: Array) -> list[jax.Array]:
+    return jax.core.eval_jaxpr(jaxpr, constants, x, *data)
 
 
 class Trace:
@@ -44,7 +46,7 @@ class Trace:
         return self is other or (isinstance(other, Trace) and self._key == other._key)
 
     def _key_of_derivative(self) -> Hashable:
-        if not jaxpr_keys.has_derivative_rules(self.jaxpr):
+        if not (self.jaxpr.outvars and jaxpr_keys.has_derivative_rules(self.jaxpr)):
             return None
         constants, inputs = (
             [jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype) for v in variables]  # type: ignore[attr-defined]
@@ -52,7 +54,7 @@ class Trace:
         )
 
         def total(constants: list[Array], x: jax.Array, *data: Array) -> jax.Array:
-            return _run(self.jaxpr, constants, x, *data).sum()
+            return _run(self.jaxpr, constants, x, *data)[0].sum()
 
         for differentiate in (jax.grad, jax.jacfwd):
             try:
@@ -73,6 +75,9 @@ class Bound(TakesLeaves):
     arrays: list[Array]
 
     def __call__(self, x: jax.Array, *data: Array) -> jax.Array:
+        return self.outputs(x, *data)[0]
+
+    def outputs(self, x: jax.Array, *data: Array) -> list[jax.Array]:
         return self.trace.run(self.constants, x, *self.arrays, *data)
 
 
@@ -110,12 +115,34 @@ def _without_literals(jaxpr: Jaxpr, constants: list[Array]) -> tuple[Jaxpr, list
     return jaxpr.replace(constvars=variables, eqns=equations), constants
 
 
+def _of_objective(problem: Problem, read: Callable[..., PyTree]) -> Bound:
+    """The trace of `read(problem, x, key)`. A noisy objective's key comes before its data."""
+    box = problem.box.of_values()
+
+    def compute(function: PyTree, inputs: PyTree, x: jax.Array) -> PyTree:
+        key, data = inputs
+        return read(trees.changed(problem, function=function, data=data, box=box), x, key)
+
+    inputs = NO_KEY if problem.is_noisy else None, problem.data
+    return _traced(problem.function, inputs, problem.dim, compute)
+
+
+def freeze_extras(problem: Problem) -> tuple[Bound, Callable[[list[Array]], PyTree]]:
+    """The trace of the arrays among an objective's extras, and what puts them back in place."""
+    rebuilders = []
+
+    def arrays(problem: Problem, x: jax.Array, key: Array | None) -> list[Array]:
+        extras = trees.wrap_static(value_and_extras(problem.output(x, key))[1])
+        leaves, rebuild = trees.flatten(extras)
+        rebuilders.append(rebuild)
+        return leaves
+
+    return _of_objective(problem, arrays), lambda found: trees.unwrap_static(rebuilders[0](found))
+
+
 def freeze(job: Job) -> Job:
     """The same job, as its functions compute now. Tracing them also checks what they return."""
     problem, box = job.problem, job.problem.box.of_values()
-
-    def value(function: PyTree, data: PyTree, x: jax.Array) -> jax.Array:
-        return trees.changed(problem, function=function, data=data, box=box).value(x)
 
     def frozen(condition: Condition) -> Condition:
         def values(function: PyTree, data: PyTree, x: jax.Array) -> jax.Array:
@@ -125,15 +152,14 @@ def freeze(job: Job) -> Job:
         function = _traced(condition.function, data, problem.dim, values)
         return trees.changed(condition, function=function, is_flat=True)
 
-    function = problem.function
     after = trees.changed(
         problem,
-        function=function
-        if problem.is_host
-        else _traced(function, problem.data, problem.dim, value),
+        function=problem.function if problem.is_host else _of_objective(problem, Problem.value),
         conditions=tuple(each if each.is_host else frozen(each) for each in problem.conditions),
         # What is not an array is part of the traces now, but a host function still needs it.
-        data=problem.data if problem.uses_host else tuple(jax.tree.leaves(problem.data)),
+        data=problem.data
+        if problem.uses_host
+        else tuple(jax.tree.leaves(problem.data, rows.is_row)),
     )
     return job.evaluated_with(problem=after)
 

@@ -1,7 +1,7 @@
 """A block of runs on its devices, and the way from many blocks back to one Result."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from itertools import chain
 from typing import Any
 
@@ -12,6 +12,7 @@ from hedepso_jax.core import trees
 from hedepso_jax.core.ledger import Ledger
 from hedepso_jax.core.result import Result
 from hedepso_jax.core.types import PyTree
+from hedepso_jax.runner import batch
 from hedepso_jax.runner.checkpoint.file import Saved
 from hedepso_jax.runner.devices.placement import Placement
 from hedepso_jax.runner.devices.processes import Team
@@ -28,16 +29,27 @@ class Block:
     is_complete: np.ndarray
 
     @classmethod
-    def resumed(cls, indices: np.ndarray, saved: Saved, placement: Placement) -> "Block":
-        """The runs `indices` of a checkpoint."""
+    def resumed(
+        cls,
+        indices: np.ndarray,
+        saved: Saved,
+        placement: Placement,
+        begin: Callable[[np.ndarray], Run],
+    ) -> "Block":
+        """The runs `indices` of a checkpoint. Any that it lacks come from `begin`."""
         filled = placement.fill(indices)
+        is_new = filled >= len(saved[1])
 
         def rows(leaf: np.ndarray) -> np.ndarray:
-            picked = leaf[filled]
-            picked[filled < 0] = 0
+            picked = leaf[np.where(is_new, 0, filled)]
+            picked[is_new | (filled < 0)] = 0
             return picked
 
         run, is_complete = jax.tree.map(rows, saved)
+        if is_new.any():
+            fresh = begin(np.where(is_new, indices, -1).astype(np.int32))
+            for old, new in zip(jax.tree.leaves(run), jax.tree.leaves(fresh), strict=True):
+                old[is_new] = np.asarray(new)[is_new]
         run = jax.device_put(run, placement.sharding(is_per_run=True))
         return cls(indices, run, is_complete | (indices < 0))
 
@@ -86,7 +98,7 @@ def join(team: Team, parts: Sequence[Any], indices: Sequence[np.ndarray]) -> PyT
     return jax.tree.map(lambda *leaves: np.concatenate(leaves)[order], *chain(*all_parts))
 
 
-def deliver(job: Job, flat: Result, has_runs_axis: bool) -> Result:
-    """Give a batch of results the user's structure, as JAX arrays."""
-    flat = flat if has_runs_axis else jax.tree.map(lambda leaf: leaf[0], flat)
+def deliver(job: Job, flat: Result, shape: tuple[int, ...] | None) -> Result:
+    """Give results the user's structure, and any leading `shape`, as JAX arrays."""
+    flat = flat if shape is None else batch.by_row(flat, shape)
     return jax.device_put(in_structure(job.problem, flat))

@@ -70,7 +70,7 @@ def admit(job: Job) -> Admitted:
     passed = _PASSED.get(_stamp(job.problem, frozen), list)
     faults = [None if passed and not has_drawn else _noise(job, problem, frozen, has_drawn)]
     originals = data if passed else [*spoilt.held_by(data), *filter(trees.is_numeric, data)]
-    faults.append(spoilt.lost_digits(frozen, originals))
+    faults.append(spoilt.lost_digits(frozen, originals) or spoilt.lost_rows(job.problem))
     if not faults[0]:  # noise would make any two traces differ
         if any(map(np.ma.is_masked, data)):
             faults.append(_mask_in_args(job, frozen))

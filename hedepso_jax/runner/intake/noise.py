@@ -21,8 +21,8 @@ _TRACES = 8  # of a function that is known to draw, whose draws may happen to ag
 IN_FUNCTION = (
     "The objective or a constraint draws from np.random or random, or otherwise changes from call "
     "to call. JAX runs its Python once, so the search sees one frozen draw and finds the minimum "
-    "of that. Wrap it as hp.host(fun) to draw anew each time. If one draw is meant, make it "
-    "beforehand and pass it in args."
+    "of that. For noise, give hp.noisy a function that draws from its key; or wrap it as "
+    "hp.host(fun), to run its Python each time. If one draw is meant, pass it in args."
 )
 
 
@@ -53,7 +53,14 @@ def check_algorithm(job: Job) -> None:
     """Warn if a user's own algorithm draws from any generator but the context's."""
     if trees.is_built_in(job.algorithm):
         return
-    stand_in = trees.changed(job.problem, function=trees.Static(jnp.sum), data=(), conditions=())
+    stand_in = trees.changed(
+        job.problem,
+        function=trees.Static(jnp.sum),
+        data=(),
+        conditions=(),
+        has_aux=False,
+        is_noisy=False,
+    )
     plain = Job(Evaluator(stand_in), job.algorithm, job.start, None)
     flat = trees.changed(stand_in.box, layout=stand_in.box.layout.flat())
     leaves, rebuild = trees.flatten(plain.evaluated_with(problem=trees.changed(stand_in, box=flat)))

@@ -12,6 +12,7 @@ from jax.extend.core import Jaxpr
 
 from hedepso_jax.core import checks, resolution
 from hedepso_jax.problem import user_code
+from hedepso_jax.problem.noisy import NO_KEY
 from hedepso_jax.problem.problem import Problem
 from hedepso_jax.runner.compiling.traces import bound_functions
 from hedepso_jax.runner.intake import ways
@@ -107,7 +108,8 @@ def inputs_of(
     """The arrays that a problem's traces get, each with its trace and its variable there."""
     for bound in bound_functions(frozen):
         jaxpr = bound.trace.jaxpr
-        given = (*bound.constants, *bound.arrays, *jax.tree.leaves(frozen.data))
+        key = [NO_KEY] * (frozen.is_noisy and bound is frozen.function)
+        given = (*bound.constants, *bound.arrays, *key, *jax.tree.leaves(frozen.data))
         for leaf, variable in zip(given, (*jaxpr.constvars, *jaxpr.invars[1:]), strict=False):
             array = ways.as_numbers(leaf) if np.ndim(leaf) <= most_axes else None
             if array is not None and array.dtype.kind in kinds:
@@ -148,6 +150,14 @@ def lost_digits(frozen: Problem, originals: Sequence[object]) -> str | None:
             wraps = ways.overflows(original)
             dtype = array.dtype if wraps or array.dtype.kind == "f" else working
             return _complaint(resolution.sample(original), original.shape, dtype)
+    return None
+
+
+def lost_rows(problem: Problem) -> str | None:
+    """The warning, if the rows of `each` lose their digits. They cannot be held, as args can."""
+    table = [] if problem.is_host else problem.table or []
+    for array in filter(ways.is_spoilt_by_tracing, table):
+        return _complaint(resolution.sample(np.asarray(array)), array.shape, checks.float_type())
     return None
 
 

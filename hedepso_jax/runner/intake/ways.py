@@ -14,6 +14,7 @@ import numpy as np
 
 from hedepso_jax.core import checks, resolution, trees
 from hedepso_jax.core.types import PyTree
+from hedepso_jax.problem import rows
 from hedepso_jax.problem.problem import Problem
 
 _LONGEST_TRACED_LIST = 64  # each of its numbers is an input of every program
@@ -154,12 +155,12 @@ def _parts(problem: Problem) -> tuple[list[Any], Any]:
     """All that its functions hold and get, with each list of numbers as one leaf."""
     functions = [problem.function, *(condition.function for condition in problem.conditions)]
     parts = trees.unwrap_static(functions), dict(enumerate(problem.original_args))
-    return jax.tree.flatten(parts, is_leaf=_is_list)
+    return jax.tree.flatten(parts, is_leaf=lambda node: _is_list(node) or rows.is_row(node))
 
 
 def data_of(problem: Problem) -> list[object]:
     """The leaves of a problem's functions and args, as they were given."""
-    return _parts(problem)[0]
+    return [leaf.content if rows.is_row(leaf) else leaf for leaf in _parts(problem)[0]]
 
 
 def ways_to_hand_over(
@@ -184,7 +185,9 @@ def ways_to_hand_over(
             yield _with_parts(problem, structure, [_held(x) if h else x for x, h in pairs])
 
 
-def _held(leaf: object) -> trees.Static:
+def _held(leaf: object) -> trees.Wrapper:
+    if isinstance(leaf, rows.Row):  # one program serves all the rows
+        return leaf
     is_data = trees.is_numeric(leaf) or _is_special(leaf) or _is_list(leaf)
     return trees.Held(leaf) if is_data or isinstance(leaf, _Columns) else trees.Static(leaf)
 

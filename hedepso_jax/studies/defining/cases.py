@@ -36,6 +36,9 @@ class Case:
     problem: Problem
     is_built_in: bool
 
+    def __post_init__(self) -> None:
+        self.problem.refuse_rows("A study")
+
     @functools.cached_property
     def identity(self) -> dict[str, Any]:
         """What the results on this problem depend on. For one of ours, its name says it all."""

@@ -83,7 +83,7 @@ class Solver:
             (study.batch or 1) if given.uses_host else (study.batch or usual) * len(devices)
         )
         places = max(self._size, 2 * len(devices))  # a lone run on a device has its own program
-        self._call = Call(job, frozen, places, host_args=given.host_args)
+        self._call = Call(job, frozen, places, given=given)
         self._runners: dict[choice.Choice, Runner] = {}
         self._runner(first_run)
         self._device = devices[0].device_kind
