@@ -82,6 +82,26 @@ def test_budget_nan_constraints_integers_history_and_checkpoints(name, tmp_path)
     assert failed.status == hp.Status.NOT_FINITE and len(spy.take()) == failed.nfev <= 400
 
 
+@every_algorithm
+def test_every_kind_of_variable_with_noise_extras_and_rows(name):
+    def simulate(p, key, centre):
+        terms = jnp.log10(p["rate"]) + 5, p["shift"] - centre, p["bore"] - 8, p["layers"] - 2
+        value = sum(term**2 for term in terms) + 1 - jnp.cos(p["phase"] - 3)
+        return value + 0.01 * jax.random.normal(key), value
+
+    bounds = {
+        "rate": hp.Log(1e-9, 1),
+        "shift": hp.Free(0, 10),
+        "bore": hp.Choice([6.3, 8, 12.5]),
+        "layers": hp.Integer(1, 5),
+        "phase": hp.Periodic(-np.pi, np.pi),
+    }
+    options = {"algorithm": small(name), "max_evals": 12_000, "has_aux": True}
+    found = hp.minimize(hp.noisy(simulate), bounds, args=(hp.each([3.0, -20.0]),), **options)
+    assert found.success.all() and found.aux.max() < 0.01 and found.nfev.tolist() == [12_000] * 2
+    np.testing.assert_allclose(found.fun, found.aux, atol=0.003)
+
+
 def bumpy(x, centre):
     return jnp.where(x[0] > 4, jnp.nan, jnp.sum((x - centre) ** 2))
 
