@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 
 _MOST_VARIABLES = 20
 _MOST_NUMBERS = 12  # in an array that is shown whole
-_MOST_ON_BOUNDS = 8
+_MOST_NAMED = 8
 _LONGEST_NAME = 32
 _LABEL_WIDTH = 11
 
@@ -97,9 +97,12 @@ def _runs(result: "Result", status_name: Callable[[int], str]) -> dict[str, str 
         median = values[(len(values) - 1) // 2] / 2 + values[len(values) // 2] / 2
     best = result_rows.best_index(np.ravel(result.fun), np.ravel(result.violation))
     place = np.unravel_index(best, result.fun.shape)
+    failed = np.argwhere(~result.success)
+    shown = ", ".join(str(place.tolist()) for place in failed[:_MOST_NAMED])
+    failures = f"; not {shown}" * bool(shown) + ", ..." * (len(failed) > _MOST_NAMED)
     return {
         "status": ", ".join(f"{n} {status_name(c)}" for c, n in zip(codes, counts, strict=True)),
-        "success": f"{np.sum(result.success)} of {len(values)}",
+        "success": f"{np.sum(result.success)} of {len(values)}{failures}",
         "fun": f"lowest {values[0]:.10g}, median {median:.10g}, highest {values[-1]:.10g}",
         "nfev": f"{np.mean(result.nfev):,.0f} a run on average",
         "best run": f"[{', '.join(map(str, place))}], with fun {result.fun[place]:.10g}",
@@ -116,7 +119,7 @@ def _point(run: "Result") -> dict[str, str | list[Variable]]:
     rows: dict[str, str | list[Variable]] = {"x": shown}
     flags = _named_arrays(getattr(run, "at_bounds", None))
     if count := sum(int(np.count_nonzero(leaf)) for _, leaf in flags):
-        names = list(itertools.islice(_flagged(flags), _MOST_ON_BOUNDS))
+        names = list(itertools.islice(_flagged(flags), _MOST_NAMED))
         rest = f" and {count - len(names):,} more" * (count > len(names))
         rows["at_bounds"] = ", ".join(names) + rest
     if run.violation != 0:

@@ -83,6 +83,15 @@ def _read(node: Any) -> _Entry:
         values = checks.as_array(node.values, float)
         values = numpy_for(values).sort(values) if checks.is_traced(values) else np.unique(values)
         return _entry(Kind.CHOICE, values[0], values[-1], is_whole=True)._replace(choices=(values,))
+    if (
+        type(node) is tuple
+        and len(node) == 2
+        and all(type(s) is list and len(s) == 2 for s in node)
+    ):
+        raise ValueError(
+            f"The bounds hold {node!r}, which may be two pairs, or two lows and two highs. Write a "
+            "list of pairs, or a tuple of two NumPy arrays."
+        )
     if _is_pair(node):
         return _entry(Kind.PLAIN, *node)
     return _stacked(node)

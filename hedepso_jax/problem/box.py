@@ -13,7 +13,7 @@ from hedepso_jax.core import checks, limits, notices, resolution, trees
 from hedepso_jax.core.trees import numpy_for
 from hedepso_jax.core.types import Array, PyTree
 from hedepso_jax.problem import key_order
-from hedepso_jax.problem.chart import FARTHEST, Chart, Kind
+from hedepso_jax.problem.chart import Chart, Kind
 from hedepso_jax.problem.layout import Layout, as_floats, is_array_like
 
 Points = TypeVar("Points", bound=Array)
@@ -114,22 +114,22 @@ class Box:
             is_log, wraps, is_open = kind == Kind.LOG, kind == Kind.PERIODIC, kind == Kind.OPEN
             is_far = is_open | (kind == Kind.FREE)
             first, last = (numpy.where(is_far, 0, side) for side in (low, high))
-            anchor = numpy.where(low > -np.inf, low, numpy.where(high < np.inf, high, 0))
-            origin = numpy.where(is_open, anchor, origin)
+            # From a distant bound, small values would be lost to cancellation.
+            origin = numpy.where(is_open, numpy.clip(0.0, low, high), origin)
             logs = [numpy.log(numpy.where(is_log, side, 1)) for side in (low, high)]
             period, half = last - first, (logs[1] - logs[0]) / 2
             counts = np.zeros(self.dim, int)
             counts[kind == Kind.CHOICE] = [len(each) for each in choices]
             # A period is searched with a margin, so that a population can sit across its ends.
-            cases = [is_log, is_far, wraps, counts > 0]
+            cases = [is_log, wraps, counts > 0]
             ends = np.cumsum(counts)
-            down, up = (numpy.where(numpy.isinf(side), FARTHEST, 0) for side in (low, high))
-            self.lower = numpy.select(cases, [-half, -down, first - period / 2, ends - counts], low)
-            self.upper = numpy.select(cases, [half, up, last + period / 2, ends - 1], high)
+            self.lower = numpy.select(cases, [-half, first - period / 2, ends - counts], low)
+            self.upper = numpy.select(cases, [half, last + period / 2, ends - 1], high)
             scales = [numpy.exp(logs[0] + half), numpy.maximum(1, abs(origin)), period]
             scale = numpy.select([is_log, is_open, wraps], scales, scale)
             table = numpy.concatenate([*choices, np.zeros(1)])
             self.chart = Chart(kind.astype(np.int32), low, high, origin, scale, table)
+            self.lower, self.upper = self.chart.open_bounds(self.lower, self.upper)
         self._check(np.dtype(np.float64))
 
     def values(self, u: Points) -> Points:
@@ -163,6 +163,20 @@ class Box:
         if self.chart is not None:
             is_on &= ~self.chart.has(Kind.PERIODIC, Kind.CHOICE)
         return is_on & (lower < upper)
+
+    def fitted_to(self, starts: Array) -> "Box":
+        """The same, with its open sides on the scale of some points, and reaching past them all."""
+        if self.chart is None:
+            return self
+        numpy = numpy_for(self, starts)
+        chart = self.chart.around(numpy.median(starts, axis=0))
+        spread = numpy.abs(starts - chart.origin).max(axis=0)
+        lower, upper = chart.open_bounds(self.lower, self.upper, spread)
+        return trees.changed(self, lower=lower, upper=upper, chart=chart)
+
+    def has_run_away(self, u: Array) -> Array | bool:
+        """Whether any variable of each point is near the far end of an open side."""
+        return self.chart is not None and self.chart.has_run_away(u, self.lower, self.upper).any(-1)
 
     def of_values(self) -> "Box":
         """A box whose points are the values themselves."""
@@ -241,8 +255,12 @@ class Box:
                 origin, scale, choices = (
                     np.asarray(part, dtype) for part in (chart.origin, chart.scale, chart.choices)
                 )
-                far = np.where(chart.has(Kind.LOG), np.exp(upper), np.sinh(FARTHEST, dtype=dtype))
-                is_lost = ~chart.has(Kind.PLAIN) & ~np.isfinite(origin + scale * far)
+                far = np.where(
+                    chart.has(Kind.LOG), np.exp(upper), np.sinh(np.maximum(-lower, upper))
+                )
+                is_lost = chart.has(Kind.LOG, Kind.FREE, Kind.OPEN) & ~np.isfinite(
+                    origin + scale * far
+                )
             is_lost |= chart.has(Kind.LOG) & (chart.low < np.finfo(dtype).tiny) | (scale == 0)
             advice = resolution.remedy(dtype, "Rescale the variable")
             self.refuse(is_lost, f"its values are beyond the range of {dtype}. {advice}")

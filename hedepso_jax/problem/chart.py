@@ -17,11 +17,11 @@ import jax
 import numpy as np
 
 from hedepso_jax.core.trees import numpy_for
-from hedepso_jax.core.types import Array
+from hedepso_jax.core.types import Array, Real
 
-FARTHEST = math.asinh(1e6)  # the coordinate at which an open side ends
-_FIRST_REACH = math.asinh(1.5)  # that of the first population
-_RUNAWAY = FARTHEST - 1
+_REACH = 3e6  # in scales, or in units if a scale is less than 1: where an open side ends
+_LARGEST_RATIO = 1e30  # of that distance to the scale, which float32 must hold
+_FIRST_REACH = math.asinh(1.5)  # the coordinate of the first population
 
 
 class Kind(enum.IntEnum):
@@ -65,8 +65,9 @@ class Chart:
         v = v - turns * self.scale
         v = numpy.where(chooses, numpy.asarray(self.choices)[only(chooses, u).astype(np.int32)], v)
         # Rounding must neither cross a limit nor stop short of it, and the slope must stay.
-        exact = numpy.where(is_log & (u <= lower), self.low, numpy.clip(v, self.low, self.high))
-        exact = numpy.where(is_log & (u >= upper), self.high, exact)
+        exact = numpy.clip(v, self.low, self.high)
+        for is_on, limit in ((u <= lower, self.low), (u >= upper, self.high)):
+            exact = numpy.where((is_log | is_open) & is_on & numpy.isfinite(limit), limit, exact)
         return (
             exact if numpy is np else jax.lax.stop_gradient(exact) + (v - jax.lax.stop_gradient(v))
         )
@@ -96,9 +97,29 @@ class Chart:
 
         return inner(lower, self.low), inner(upper, self.high)
 
-    def has_run_away(self, u: Array) -> Array:
-        """Which variables are near the far end of an open side."""
-        return self.has(Kind.FREE, Kind.OPEN) & ((u >= _RUNAWAY) | (u <= -_RUNAWAY))
+    def has_run_away(self, u: Array, lower: Array, upper: Array) -> Array:
+        """Which variables are within a factor e of the far end of an open side."""
+        is_far = ((u <= lower + 1) & (self.low == -np.inf)) | (
+            (u >= upper - 1) & (self.high == np.inf)
+        )
+        return self.has(Kind.FREE, Kind.OPEN) & is_far
+
+    def open_bounds(self, lower: Array, upper: Array, spread: Real = 0) -> tuple[Array, Array]:
+        """The box, with the ends of open variables. They reach far past starts within `spread`."""
+        numpy = numpy_for(self, lower, upper, spread)
+        is_open = self.has(Kind.FREE, Kind.OPEN)
+        scale = numpy.where(is_open, self.scale, 1)
+        ratio = numpy.maximum(numpy.maximum(scale, spread), 1) / scale
+        far = numpy.minimum(_REACH * ratio, _LARGEST_RATIO)
+
+        def end(side: Array, limit: Array, sign: int) -> Array:
+            is_closed = is_open & numpy.isfinite(limit)
+            distance = (numpy.where(is_closed, limit, 0) - self.origin) / scale
+            return numpy.where(
+                is_open, numpy.arcsinh(numpy.where(is_closed, distance, sign * far)), side
+            )
+
+        return end(lower, self.low, -1), end(upper, self.high, 1)
 
     def around(self, start: Array) -> "Chart":
         """The same, with open sides on the scale of a starting point."""

@@ -48,8 +48,8 @@ def without_functions(tree: PyTree) -> PyTree:
 
 
 def _in_order(tree: PyTree, like: PyTree) -> PyTree:
-    """Any dict will do for the variables of a `Named`."""
-    if isinstance(like, Named) and isinstance(tree, dict) and tree.keys() == like.keys():
+    """Any dict, Series or table will do for the variables of a `Named`."""
+    if isinstance(like, Named) and hasattr(tree, "keys") and set(tree.keys()) == like.keys():
         return Named((name, _in_order(tree[name], part)) for name, part in like.items())
     return tree
 
@@ -103,7 +103,8 @@ class Layout:
         except (ValueError, TypeError):
             raise ValueError(
                 f"{what} must have the structure of the bounds, {self.structure}, "
-                f"but has {jax.tree.structure(tree)}."
+                f"but has {jax.tree.structure(tree)}. "
+                "For a dict of bounds, give a dict with the same keys."
             ) from None
         rows: list[Array] = []
         for place, (leaf, shape) in enumerate(zip(leaves, self.shapes, strict=True)):

@@ -164,7 +164,9 @@ class AskTell:
         driver, answer = self._driver, Answer(score, self._active)
         parts = self._job.algorithm, driver.space
         if self._look is not None:
-            return self._look_on(driver.call(runaway.tell, self._look, self._points, answer))
+            return self._look_on(
+                driver.call(runaway.tell, driver.space, self._look, self._points, answer)
+            )
         if self._proposal is None:
             self._state = driver.call(engine.accept_population, *parts, self._state, answer)
         else:

@@ -48,9 +48,13 @@ class Extras:
         if is_traced:
             arrays = batch.by_row(jax.vmap(self._arrays)(places, values, keys), shape)
             return dataclasses.replace(result, nfev=result.nfev + 1, aux=self._rebuild(arrays))
-        result = dataclasses.replace(result, nfev=jax.device_put(np.asarray(result.nfev) + 1))
-        if self._job.problem.is_host:
-            return dataclasses.replace(result, aux=self._from_host(values, keys, shape))
+        nfev = np.asarray(result.nfev)
+        if (
+            self._job.problem.is_host
+        ):  # which is spared the runs that a time limit kept from starting
+            aux = self._from_host(values, keys, batch.by_place(nfev > 0, shape), shape)
+            return dataclasses.replace(result, nfev=jax.device_put(nfev + (nfev > 0)), aux=aux)
+        result = dataclasses.replace(result, nfev=jax.device_put(nfev + 1))
         found = [self._arrays(*one) for one in zip(places, values, keys, strict=True)]
         arrays = batch.by_row(list(map(_stack, zip(*found, strict=True))), shape)
         return dataclasses.replace(result, aux=self._rebuild(jax.device_put(arrays)))
@@ -60,11 +64,14 @@ class Extras:
         inputs = key if problem.is_noisy else None, problem.data
         return self._bound.outputs(values, *jax.tree.leaves(inputs))  # type: ignore[arg-type]
 
-    def _from_host(self, values: Array, keys: Array, shape: tuple[int, ...]) -> PyTree:
+    def _from_host(
+        self, values: Array, keys: Array, has_begun: Array, shape: tuple[int, ...]
+    ) -> PyTree:
         call, layout = self._job.evaluator.host_calls[-1], self._job.problem.box.layout
         assert call is not None
-        count, found = batch.count_rows(self._job) or 1, []
-        for place in range(len(values)):
+        count = batch.count_rows(self._job) or 1
+        found: list[PyTree] = [None] * len(values)
+        for place in np.flatnonzero(has_begun).tolist():
             rows = [place] if call.function.vectorized else place
             args = self._given.args_of_row(place % count)
             try:
@@ -77,7 +84,7 @@ class Extras:
                 return notices.warn(
                     f"result.aux is None, since the objective failed at x: {error!r}"
                 )
-            found.append(jax.tree.map(_first, extras) if call.function.vectorized else extras)
+            found[place] = jax.tree.map(_first, extras) if call.function.vectorized else extras
         if not shape:
             return found[0]
         if all(trees.same_structure(extras, found[0]) for extras in found):

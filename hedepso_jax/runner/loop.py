@@ -135,11 +135,10 @@ def as_result(job: Job, outcome: Outcome, reason: Status = Status.RUNNING) -> Re
     value, violation = ledger.best_score.value, ledger.best_score.violation
     violation = numpy.zeros_like(value) if violation is None else violation
     fun = value + numpy.asarray(job.problem.offset, value.dtype)
-    chart = job.problem.box.chart if numpy is jnp else jax.device_get(job.problem.box.chart)
-    has_run_away = False if chart is None else chart.has_run_away(ledger.best).any(axis=-1)
+    box = job.problem.box if numpy is jnp else jax.device_get(job.problem.box)
     status = numpy.full(value.shape, Status.FINISHED.value, np.int32)
     for code, holds in (  # later ones take precedence
-        (Status.UNBOUNDED, has_run_away),
+        (Status.UNBOUNDED, box.has_run_away(ledger.best)),
         (Status.TARGET_REACHED, ledger.has_reached_target),
         (Status.INFEASIBLE, violation != 0),
         (Status.NOT_FINITE, ~numpy.isfinite(fun)),

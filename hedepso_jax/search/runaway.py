@@ -17,22 +17,27 @@ from hedepso_jax.core import compare, trees
 from hedepso_jax.core.compare import Score
 from hedepso_jax.core.ledger import Ledger, affordable
 from hedepso_jax.core.types import Flag
-from hedepso_jax.problem.chart import FARTHEST
 from hedepso_jax.problem.driver import Driver
 from hedepso_jax.problem.requests import Answer, Request
 from hedepso_jax.problem.space import Space
 
-_POINTS = 3
-_ROUNDS = 5  # each after the first narrows the edge to a quarter
+_POINTS = 4
+_ROUNDS = 5  # each after the first narrows the edge to a fifth
+_FAR_RATIO = 20  # a variable is far out if the farthest is at most so many times farther
 
 
 class Look(NamedTuple):
-    """The edge lies between `inner`, which is worse than the best point, and `outer`."""
+    """The edge is sought by drawing a `group` of the best point's variables in, along their ray.
+
+    It lies where the farthest is between `inner`, at which the score is worse, and `outer`.
+    """
 
     ledger: Ledger
+    group: jax.Array
     inner: jax.Array
     inner_score: Score
     outer: jax.Array
+    near: jax.Array  # the point at `outer`
     far: jax.Array  # a point at the end of the box that is as good
     rounds: jax.Array
     goes_on: jax.Array
@@ -52,25 +57,51 @@ def begin(space: Space, is_due: Flag, ledger: Ledger) -> Look:
     """A look around the best point."""
     x, none = ledger.best, jnp.zeros((), jnp.int32)
     goes_on = is_due & _reach(space, x).any() & ~ledger.has_reached_target
+    goes_on &= ledger.spent < ledger.max_evals
+    reach = _reach(space, x).max()
+    unknown = ledger.best_score.masked(jnp.array(False))
     return Look(
-        ledger, x, ledger.best_score, x, x, none, goes_on & (ledger.spent < ledger.max_evals)
+        ledger, jnp.zeros(len(x), bool), jnp.zeros_like(reach), unknown, reach, x, x, none, goes_on
     )
 
 
+def _groups(space: Space, x: jax.Array) -> jax.Array:
+    """What each of the first points moves: the farthest variable, all, the far, the farthest."""
+    sizes = jnp.sinh(_reach(space, x))
+    is_farthest = jnp.arange(space.dim) == jnp.argmax(sizes)
+    return jnp.stack([is_farthest, sizes > 0, _FAR_RATIO * sizes >= sizes.max(), is_farthest])
+
+
+def _scaled(x: jax.Array, group: jax.Array, factors: jax.Array) -> jax.Array:
+    """Points whose `group` of variables lie so many times as far from their origin."""
+    moved = jnp.arcsinh(factors[:, None] * jnp.sinh(jnp.where(group, x[None], 0)))
+    return jnp.where(group, moved, x[None])
+
+
 def _ends(space: Space, x: jax.Array) -> jax.Array:
-    """The farthest variable at its origin; the same at its end; and all of them moved outward."""
-    reach = _reach(space, x)
-    is_farthest = jnp.arange(space.dim) == jnp.argmax(reach)
-    along_ray = jnp.arcsinh(jnp.sinh(reach) / jnp.sinh(reach.max()) * jnp.sinh(FARTHEST))
-    moves = (is_farthest, 0), (is_farthest, FARTHEST), (reach > 0, along_ray)
-    return jnp.stack([jnp.where(which, jnp.sign(x) * to, x) for which, to in moves])
+    """The first group goes to its origin, and the others out until the farthest is at its end."""
+    (lower, upper), reach = space.bounds(), _reach(space, x)
+    end = jnp.where(x > 0, upper, -lower)[jnp.argmax(reach)]
+    outward = jnp.sinh(end) / jnp.sinh(reach.max())
+    return _scaled(x, _groups(space, x), jnp.where(jnp.arange(_POINTS) == 0, 0, outward))
+
+
+def _between(look: Look) -> jax.Array:
+    shares = jnp.arange(1, _POINTS + 1, dtype=look.far.dtype) / (_POINTS + 1)
+    return look.inner + shares * (look.outer - look.inner)
+
+
+def _drawn_in(space: Space, look: Look, reaches: jax.Array) -> jax.Array:
+    x = look.ledger.best
+    return _scaled(x, look.group[None], jnp.sinh(reaches) / jnp.sinh(_reach(space, x).max()))
 
 
 def ask(space: Space, look: Look) -> Request:
-    """The ends, and in later rounds the points that quarter the edge."""
-    ledger, shares = look.ledger, jnp.arange(1, _POINTS + 1, dtype=look.far.dtype) / (_POINTS + 1)
-    between = look.inner + shares[:, None] * (look.outer - look.inner)
-    points = jnp.where(look.rounds == 0, _ends(space, look.outer), between)
+    """The ends, and in later rounds the points that divide the edge."""
+    ledger = look.ledger
+    points = jnp.where(
+        look.rounds == 0, _ends(space, ledger.best), _drawn_in(space, look, _between(look))
+    )
     active = affordable(ledger.max_evals - ledger.spent, _POINTS, jnp.full(_POINTS, look.goes_on))
     return Request(space.confine(points), active, keys=ledger.keys_for(active))
 
@@ -85,28 +116,28 @@ def _fades(edge: Score, best: Score) -> jax.Array:
     return jnp.stack(jax.tree.leaves(jax.tree.map(is_close, edge, best))).all()
 
 
-def tell(look: Look, points: jax.Array, answer: Answer) -> Look:
+def tell(space: Space, look: Look, points: jax.Array, answer: Answer) -> Look:
     """Of equal points the first is kept, so a variable that has no effect goes to its origin."""
     ledger, score = look.ledger.record(points, answer.score, answer.answered)
     is_as_good = answer.answered & ~compare.better(ledger.best_score, score)
     first = jnp.where(is_as_good.any(), jnp.argmax(is_as_good), _POINTS)
-    is_opening, has_gained = (
-        look.rounds == 0,
-        compare.better(ledger.best_score, look.ledger.best_score),
-    )
-    before = jnp.where(is_opening, 0, first - 1)
-    inner, inner_score = trees.where(
-        before >= 0, trees.take((points, score), before), (look.inner, look.inner_score)
-    )
-    found = jnp.where(first < _POINTS, trees.take(points, first), look.outer)
-    outer, far = trees.where(is_opening, (look.outer, found), (found, look.far))
+    found = jnp.where(first < _POINTS, trees.take(points, first), ledger.best)
+    is_opening, reaches = look.rounds == 0, _between(look)
+    opened = look._replace(group=trees.take(_groups(space, ledger.best), first), far=found)
+    worse = trees.take((reaches, score), first - 1)
+    inner, inner_score = trees.where(first > 0, worse, (look.inner, look.inner_score))
+    level = trees.take((reaches, points), first)
+    outer, near = trees.where(first < _POINTS, level, (look.outer, look.near))
+    narrowed = look._replace(inner=inner, inner_score=inner_score, outer=outer, near=near)
+    after = trees.where(is_opening, opened, narrowed)
 
+    has_gained = compare.better(ledger.best_score, look.ledger.best_score)
     is_level = ~has_gained & ~(is_opening & ((first == 0) | (first == _POINTS)))
     goes_on = is_level & (look.rounds + 1 < _ROUNDS) & (ledger.spent < ledger.max_evals)
-    ends_far = is_level & (is_opening | _fades(inner_score, ledger.best_score))
-    best = jnp.where(goes_on, ledger.best, jnp.where(ends_far, far, found))
-    ledger = dataclasses.replace(ledger, best=best)
-    return Look(ledger, inner, inner_score, outer, far, look.rounds + 1, goes_on)
+    fades = is_opening | _fades(after.inner_score, ledger.best_score)
+    best = jnp.where(is_level, jnp.where(fades, after.far, after.near), found)
+    ledger = dataclasses.replace(ledger, best=jnp.where(goes_on, ledger.best, best))
+    return after._replace(ledger=ledger, rounds=look.rounds + 1, goes_on=goes_on)
 
 
 def look(driver: Driver, is_due: Flag, ledger: Ledger) -> Ledger:
@@ -114,7 +145,7 @@ def look(driver: Driver, is_due: Flag, ledger: Ledger) -> Ledger:
 
     def step(last: Look) -> Look:
         request = driver.call(ask, driver.space, last)
-        return driver.call(tell, last, request.points, driver.evaluate(request))
+        return driver.call(tell, driver.space, last, request.points, driver.evaluate(request))
 
     first = driver.call(begin, driver.space, is_due, ledger)
     return driver.loop(lambda last: driver.read(last.goes_on), step, first).ledger

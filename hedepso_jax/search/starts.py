@@ -21,11 +21,14 @@ def for_one_run(x0: PyTree, has_rows: bool = False) -> PyTree:
 
 
 def example(x0: PyTree) -> PyTree:
-    """One starting point, if there is one for each row or run."""
+    """A usual starting point, if there is one for each row or run."""
     while isinstance(x0, Result) and x0.fun.ndim:
         x0 = x0.best()
     if rows.is_each(x0):
-        return jax.tree.map(lambda leaf: numpy_for(leaf).asarray(leaf)[0], x0.rows)
+        return jax.tree.map(
+            lambda leaf: numpy_for(leaf).sort(numpy_for(leaf).asarray(leaf), 0)[len(leaf) // 2],
+            x0.rows,
+        )
     return x0.x if isinstance(x0, Result) else x0
 
 
@@ -46,14 +49,12 @@ def _rows(box: Box, x0: PyTree) -> Array:
 
 
 def fitted_to(problem: Problem, x0: PyTree) -> Problem:
-    """The same problem, with its open sides on the scale of the first starting point."""
+    """The same problem, with its open sides on the scale of the starting points."""
     box = problem.box
     if x0 is None or box.chart is None or not len(points := _rows(box, x0)):
         return problem
-    start = numpy_for(points).nan_to_num(
-        points[0], posinf=0, neginf=0
-    )  # `read_starts` refuses those
-    return trees.changed(problem, box=trees.changed(box, chart=box.chart.around(start)))
+    points = numpy_for(points).nan_to_num(points, posinf=0, neginf=0)  # `read_starts` refuses those
+    return trees.changed(problem, box=box.fitted_to(points))
 
 
 def _faults(problem: Problem, starts: np.ndarray) -> dict[str, np.ndarray]:

@@ -189,6 +189,43 @@ def test_free_variables_go_far_and_one_that_runs_away_is_no_success(fun, has_min
     assert found.fun < 1e-6 if has_minimum else found.status == hp.Status.UNBOUNDED
 
 
+@pytest.mark.parametrize(
+    ("options", "answer"),
+    [
+        ({"bounds": [(None, 1e9)]}, 3),
+        ({"bounds": [(-1e6, None)]}, 0.3),
+        ({"bounds": [(-1e6, None)]}, -2e5),
+        ({"bounds": [(0, None)]}, 9e5),
+        ({"x0": np.array([1e-16])}, 1),
+        ({"x0": np.array([5e-7])}, 300),
+        ({"x0": np.array([2e-12])}, 3e-12),
+    ],
+)
+def test_a_distant_bound_or_a_tiny_start_costs_no_digits(options, answer, precision):
+    found = hp.minimize(
+        lambda x, c: (x[0] / c - 1) ** 2, args=(float(answer),), max_evals=3000, **options
+    )
+    assert found.success and found.x[0] == pytest.approx(answer, rel=1e-5, abs=0)
+
+
+@pytest.mark.parametrize("bounds", [None, [(0, None)]])
+def test_one_rows_start_does_not_confine_another(bounds):
+    answers = np.array([1e-6, 1.0, 1e9])
+    options = {"args": (hp.each(answers),), "x0": hp.each(answers[:, None]), "max_evals": 100}
+    found = hp.minimize(lambda x, c: (x[0] / c - 1) ** 2, bounds, algorithm="de", **options)
+    assert found.success.all() and found.fun.max() < 1e-15
+
+
+def test_separable_logistic_regression_runs_away_beside_a_variable_that_does_not():
+    t, y = np.array([1.0, 2, 4, 5]), np.array([-1, -1, 1, 1.0])
+
+    def misfit(w):
+        return jnp.sum(jax.nn.softplus(-y * (w[0] + w[1] * t))) + (w[2] - 3) ** 2
+
+    found = hp.minimize(misfit, x0=np.zeros(3), runs=6, max_evals=10_000)
+    assert np.all(found.status == hp.Status.UNBOUNDED)
+
+
 def test_a_model_needs_no_bounds():
     model = equinox.nn.MLP(1, 1, 3, 1, activation=jnp.tanh, key=jax.random.key(0))
     t = np.linspace(-1, 1, 20)[:, None]
@@ -238,6 +275,7 @@ def test_shapes():
         (lambda: solve(bounds={"a": np.array(3.0)}), "in the place of a pair"),
         (lambda: solve(bounds=None, x0=equinox.nn.Dropout()), "arrays alone"),
         (lambda: solve(bounds={}), "empty"),
+        (lambda: solve(bounds={"a": ([0, 1], [2, 3])}), "may be two pairs"),
         (lambda: solve(bounds=[(0, None)], integrality=True), "finite pair"),
         (lambda: solve(x0=BEST | {"bore": 7}), "none of its choices"),
         (lambda: solve(x0=BEST | {"rate": 0}), r"x\['rate'\].*outside"),
