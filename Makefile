@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint docs benchmark
+.PHONY: demo test test-all lint docs benchmark
 
 demo: $(VENV)/.has-package
 	$(BIN)/hedepso run cec2017/f1 --dim 30 --runs 64
@@ -17,7 +17,10 @@ MALLOC := $(MALLOC):glibc.malloc.top_pad=0x4000000:glibc.malloc.mmap_threshold=0
 test: lint docs
 	$(BIN)/python -m compileall -q hedepso_jax
 	GLIBC_TUNABLES=$(MALLOC) $(BIN)/python -m pytest -q -n auto --maxprocesses 4 \
-		--dist loadfile --no-loadscope-reorder
+		--dist loadfile --no-loadscope-reorder $(OPTIONS)
+
+test-all:
+	$(MAKE) test OPTIONS=--thorough
 
 lint: $(VENV)/.has-test
 	$(BIN)/ruff check .

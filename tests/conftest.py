@@ -1,6 +1,8 @@
 """Tests run in float64 on two CPU devices; the `precision` fixture adds float32."""
 
+import collections
 import gc
+import itertools
 import os
 import sys
 import tempfile
@@ -55,11 +57,32 @@ _LONGEST_FILES = (
     "test_cec2017.py",
     "test_processes.py",
     "test_variables.py",
+    "test_objectives.py",
+    "test_auto.py",
 )
 
 
+def pytest_addoption(parser):
+    parser.addoption("--thorough", action="store_true", help="also run the slowest cases")
+
+
+def _is_quick(item, places):
+    """Of a `thorough` test, the cases that its mark names are quick, or else one in `every`."""
+    mark = item.get_closest_marker("thorough")
+    if mark is None:
+        return True
+    if "every" in mark.kwargs:
+        return next(places[item.function]) % mark.kwargs["every"] == 0
+    return bool(mark.args) and item.callspec.params.get("name", item.callspec.id) in mark.args
+
+
 @pytest.hookimpl(trylast=True)
-def pytest_collection_modifyitems(items):
+def pytest_collection_modifyitems(config, items):
+    if not config.getoption("--thorough"):
+        places = collections.defaultdict(itertools.count)
+        slow = {item for item in items if not _is_quick(item, places)}
+        config.hook.pytest_deselected(items=list(slow))
+        items[:] = [item for item in items if item not in slow]
     items.sort(key=lambda item: item.path.name not in _LONGEST_FILES)
 
 

@@ -48,12 +48,14 @@ def test_first_steps(execute):
     assert animation.count("data:image/png") == 3 and len(shown(outputs, "image/png")) == 1
 
 
+@pytest.mark.thorough
 def test_thousands_of_seeds(execute):
     checks = "assert len(verdicts) == 2 and min(ours.min(), theirs.min()) >= 0"
     outputs = execute("2-thousands-of-seeds", checks, RUNS=60, MAX_EVALS=500)
     assert len(shown(outputs, "image/png")) == 2
 
 
+@pytest.mark.thorough
 def test_fit_an_ode(execute):
     # The Stan project's case study has posterior means of 0.55 and 0.80 for these rates.
     checks = "assert np.allclose([best.x['alpha'], best.x['gamma']], [0.55, 0.8], atol=0.02)"
@@ -61,6 +63,7 @@ def test_fit_an_ode(execute):
     assert len(shown(outputs, "image/png")) == 1
 
 
+@pytest.mark.thorough
 def test_the_sweep_survives_a_disconnect(execute, tmp_path):
     def stored():
         return {path: path.stat().st_mtime_ns for path in tmp_path.glob("sweep/cells/*/*/runs-*")}

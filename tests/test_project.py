@@ -35,6 +35,7 @@ def test_the_examples_run(page, tmp_path, python):
     python("-W", "error::UserWarning", "-W", "error::RuntimeWarning", "example.py")
 
 
+@pytest.mark.thorough
 def test_the_example_algorithm_runs_on_the_command_line(tmp_path, python):
     page = ROOT / "docs" / "own-algorithm.md"
     (tmp_path / "steps.py").write_text(examples(page).partition("result = ")[0])
@@ -78,6 +79,7 @@ def test_every_rival_is_in_the_reference():
         ("![a](lost.png)", "lost.png"),
     ],
 )
+@pytest.mark.thorough(every=3)
 def test_the_site_fails_on_a_broken_link(link, missing, tmp_path):
     docs = tmp_path / "docs"
     shutil.copytree(ROOT / "docs" / "static", docs / "static")

@@ -83,6 +83,7 @@ def test_budget_nan_constraints_integers_history_and_checkpoints(name, tmp_path)
 
 
 @every_algorithm
+@pytest.mark.thorough("l-shade", "auto")
 def test_every_kind_of_variable_with_noise_extras_and_rows(name):
     def simulate(p, key, centre):
         terms = jnp.log10(p["rate"]) + 5, p["shift"] - centre, p["bore"] - 8, p["layers"] - 2
@@ -108,6 +109,7 @@ def bumpy(x, centre):
 
 @every_algorithm
 @pytest.mark.parametrize("precision", ["float32"], indirect=True)
+@pytest.mark.thorough("hedepso", "hedepso-plus", "auto")
 def test_steps_in_single_precision_under_vmap(name, precision):
     algorithm, budget = dataclasses.replace(small(name), polish=None), 1503
 
@@ -167,6 +169,7 @@ REMAINING = {
     ],
 )
 @pytest.mark.parametrize("precision", ["float32"], indirect=True)
+@pytest.mark.thorough(every=14)
 def test_the_search_suits_a_gpu_and_a_tpu(name, settings, remaining, precision):
     job = job_of("cec2017/f5", hp.algorithm(name, polish=None, **settings))
     assert slow_parts(loop.solve, job, np.int32(0)) == remaining
@@ -188,6 +191,7 @@ SQP = {"while": 2, "cholesky": 1, "triangular_solve": 1}
     ids=["bfgs", "lbfgs", "lbfgs forward", "lbfgs finite", "sqp", "sqp finite"],
 )
 @pytest.mark.parametrize("precision", ["float32"], indirect=True)
+@pytest.mark.thorough(every=4)
 def test_the_polish_suits_a_gpu_and_a_tpu(polish, problem, remaining, precision):
     job = job_of(problem, hp.HeDEPSO(polish=polish))
     ledger = jax.eval_shape(loop.begin, job, np.int32(0)).state.ledger

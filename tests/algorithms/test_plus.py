@@ -26,6 +26,7 @@ def spent(result, cost=3):
 @pytest.mark.parametrize(
     ("name", "published"), [("lennard_jones_13", -44.326801), ("mgh10", 87.945855171)]
 )
+@pytest.mark.thorough(every=2)
 def test_it_solves_what_the_papers_algorithm_cannot(name, published):
     target = published + 1e-6
     result = hp.minimize(hp.suites.applied(name), runs=16, target=target, **PLUS)
@@ -33,6 +34,7 @@ def test_it_solves_what_the_papers_algorithm_cannot(name, published):
 
 
 @pytest.mark.parametrize("cost", [1, 3, 7])
+@pytest.mark.thorough(every=3)
 def test_every_gradient_is_counted_and_charged(cost):
     differentiated, valued = Spy(crate), Spy(crate)
     objective = jax.custom_vjp(lambda x: valued(x))
@@ -53,6 +55,7 @@ def test_every_gradient_is_counted_and_charged(cost):
 @pytest.mark.parametrize(
     "options", [{"polish": hp.BFGS()}, {"polish": hp.LBFGS(), "constraints": True}], ids=str
 )
+@pytest.mark.thorough
 def test_every_polish_pays_for_its_gradients_too(options):
     algorithm = hp.HeDEPSOPlus(polish=options["polish"], gradient_cost=4, opening_share=0)
     limit = hp.Constraints(lambda x: 30 - x[0] - x[1]) if "constraints" in options else None
@@ -84,6 +87,7 @@ def test_real_valued_settings_compile_nothing():
     assert not seen
 
 
+@pytest.mark.thorough
 def test_a_staircase_is_not_charged_for_useless_gradients():
     def stairs(x):
         return jnp.sum(jnp.floor(x + 0.5) ** 2)
@@ -120,6 +124,7 @@ def test_it_works_inside_vmap_in_single_precision(precision):
     np.testing.assert_allclose(found, [[1] * 3, [2.5] * 3], atol=1e-3)
 
 
+@pytest.mark.thorough
 def test_a_rate_far_below_its_upper_bound_is_found():
     def decay(rates):
         t = np.array([1e4, 3e4, 1e5])
@@ -140,6 +145,7 @@ def test_points_that_have_met_are_drawn_again(restarts):
 
 
 @pytest.mark.parametrize(("size", "dim"), [(3, 1), (7, 5), (20, 3), (20, 30)])
+@pytest.mark.thorough(every=4)
 def test_walkers_serve_every_member_and_never_the_same_one(size, dim):
     problem = hp.suites.classic("rastrigin", dim)
     state = hp.HeDEPSOPlus(minima_count=size).init(problem, jax.random.key(0), 10**6)
@@ -159,6 +165,7 @@ def test_walkers_serve_every_member_and_never_the_same_one(size, dim):
     np.testing.assert_allclose(jax.vmap(problem)(found.position), values[-1], atol=1e-12)
 
 
+@pytest.mark.thorough
 def test_the_best_points_descend_at_the_end_even_if_the_minima_lead():
     # With so few evaluations the points never catch up, but they are nearer the funnel's centre.
     rastrigin = hp.suites.classic("rastrigin", 30).fun
@@ -176,6 +183,7 @@ def test_x0_descends_however_poor_its_value():
     assert hp.minimize(well, [(-5, 5)] * 5, x0=[4.1] * 5, max_evals=5000, **PLUS).fun < -1.8
 
 
+@pytest.mark.thorough
 def test_points_are_not_drawn_again_while_their_violation_falls():
     equal = hp.Constraints(equalities=lambda x: x - np.array([10, 20, 30]))
     algorithm = hp.HeDEPSOPlus(polish=None)
@@ -193,6 +201,7 @@ def test_whole_numbers_get_no_gradients():
     [(hp.HeDEPSOPlus(gradient="finite"), 1e10), (hp.algorithm("l-srtde"), jnp.nan)],
     ids=["plus", "l-srtde"],
 )
+@pytest.mark.thorough
 def test_ties_in_a_wide_forbidden_region_do_not_flush_out_the_good_points(algorithm, penalty):
     def orthant(x):
         return jnp.where((x < 0).any(), penalty, jnp.sum((x + 1) ** 2))

@@ -161,6 +161,7 @@ def test_host_functions_are_called_once_for_each_charged_point(precision):
     assert_solved(ledger, 1e-5)
 
 
+@pytest.mark.thorough
 def test_the_refrigeration_design_is_solved_from_random_starts():
     problem = hp.suites.engineering("refrigeration")
     ledger = run(problem, 1400, starts=np.random.default_rng(0).uniform(0.001, 5, (8, 14)))

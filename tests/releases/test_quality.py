@@ -1,10 +1,13 @@
 """No version searches worse than a release did. Ranks are compared, so the bits may change."""
 
+import pytest
+
 from tests.releases import quality
 from tests.releases.stored import every_entry
 
 
 @every_entry("errors.json")
+@pytest.mark.thorough(every=5)
 def test_errors_are_no_larger_than_they_were(release, name, entry):
     # Another seed than the release's, so that a pass never rests on equal random numbers.
     assert quality.chance_of(quality.errors(name, seed=1), entry) > quality.FALSE_ALARM

@@ -126,6 +126,7 @@ def test_a_constraint_that_is_nan_is_violated(precision):
     assert_array_equal(nowhere.violation, np.inf)
 
 
+@pytest.mark.thorough
 def test_refrigeration_is_solved_in_30_runs_of_30():
     problem = hp.suites.engineering("refrigeration")
     result = hp.minimize(problem, runs=30, seed=0)

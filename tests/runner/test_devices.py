@@ -77,6 +77,7 @@ def limit(x, _):
     ],
     ids=["autodiff", "jacobians", "differences", "cut short"],
 )
+@pytest.mark.thorough(every=3)
 def test_a_spread_population_computes_each_point_once(algorithm, is_constrained):
     spy, limit_spy = Spy(bowl), Spy(limit)
     constraints = hp.Constraints(limit_spy) if is_constrained else None

@@ -49,6 +49,7 @@ def test_integers_stay_while_the_rest_moves():
     np.testing.assert_allclose(jacobian, differences(mixed, a), atol=2e-4)
 
 
+@pytest.mark.thorough(every=2)
 def test_a_closure_a_pytree_several_runs_and_a_second_derivative(precision):
     def fit(a):  # the minimum of exp(x) - a·x is at log(a)
         box = hp.Box({"x": -3.0}, {"x": 3.0})

@@ -36,6 +36,7 @@ def test_one_run_finds_the_global_minimum():
     assert result.message in repr(result)
 
 
+@pytest.mark.thorough(every=2)
 def test_run_i_depends_on_the_seed_and_i_alone(driver):
     few, many = solve(runs=5, max_evals=400), solve(runs=70, max_evals=400)  # one block, and two
     assert many.x.shape == (70, 3)
@@ -60,6 +61,7 @@ def test_devices_and_vectorising_change_only_rounding(monkeypatch, fused_loop):
         jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, rtol=1e-9), spread, other)
 
 
+@pytest.mark.thorough
 def test_the_accelerator_path_polishes(monkeypatch):
     monkeypatch.setattr(placement, "vectorises", lambda device: True)
     result = solve(runs=3, max_evals=3000)
@@ -79,6 +81,7 @@ SPY = Spy(rastrigin)
 )
 @settings(max_examples=6)
 @given(budget=st.integers(190, 900), seed=st.integers(0, 99))
+@pytest.mark.thorough(every=5)
 def test_an_independent_counter_confirms_nfev(driver, polish, runs, budget, seed):
     algorithm = hp.HeDEPSO(population_size=12, polish=polish)
     options = {"algorithm": algorithm, "runs": runs, "seed": seed, "max_evals": budget}

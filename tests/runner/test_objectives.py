@@ -55,6 +55,7 @@ WAYS = {
 
 
 @pytest.mark.parametrize("way", WAYS)
+@pytest.mark.thorough("default", "host", "jit")
 def test_all_three_at_once(way):
     found = WAYS[way](everything, hp.each(CENTRES), runs=2, has_aux=True)
     assert found.fun.shape == (3, 2) and found.success.all()
@@ -97,6 +98,7 @@ def test_a_failure_in_the_last_call_loses_only_the_extras():
     assert found.aux is None and found.success
 
 
+@pytest.mark.thorough
 def test_the_derivative_of_the_extras_of_each_row_follows_its_answer():
     def total(scale):
         def fun(x, centre):
@@ -110,6 +112,7 @@ def test_the_derivative_of_the_extras_of_each_row_follows_its_answer():
 # Noise.
 
 
+@pytest.mark.thorough(every=2)
 def test_a_noisy_answer_is_near_the_centre_and_its_value_is_unbiased(precision):
     found = solve(hp.noisy(shaken), runs=32, max_evals=30_000)
     distance = np.linalg.norm(found.x - CENTRE, axis=1)

@@ -51,6 +51,7 @@ def notes(folder, name):
 
 
 @pytest.mark.parametrize(("name", "runs"), [("many", 200), ("few", 2), ("one", None)])
+@pytest.mark.thorough(every=3)
 def test_every_process_gets_the_result_of_a_single_one(folder, name, runs):
     for result in notes(folder, name):
         assert_same_bits(result, solve(runs=runs))
@@ -122,6 +123,7 @@ def test_a_host_function_is_shared_and_resumes_after_its_exception(folder):
     assert simulate.calls == 900 and notes(folder, "host calls") == [600, 300]
 
 
+@pytest.mark.thorough
 def test_the_work_of_a_killed_process_is_carried_on(folder):
     assert "Contact with another process is lost" in (folder / "first.0.log").read_text()
     assert not (folder / "killed-1.npz").exists()

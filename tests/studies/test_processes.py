@@ -74,6 +74,7 @@ def test_a_locked_cell_is_left_to_its_process_and_no_extra_is_needed(start):
     assert "Computed 15 " in output and "`plots` extra" in errors and process.returncode == 0
 
 
+@pytest.mark.thorough
 def test_distributed_processes_split_the_cells(start):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

@@ -52,6 +52,7 @@ def test_values_match_the_organisers_code(number, dim, quick_jit):
 
 
 @pytest.mark.parametrize("number", NUMBERS)
+@pytest.mark.thorough(every=5)
 def test_values_and_gradients_in_ten_dimensions(number, precision, quick_jit):
     points = landmarks(number, 10)
     evaluate = quick_jit(jax.vmap(jax.value_and_grad(cec2017(number, 10).error)))
