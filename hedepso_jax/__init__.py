@@ -5,6 +5,7 @@ from hedepso_jax.algorithms.hedepso import HeDEPSO
 from hedepso_jax.algorithms.plus.algorithm import HeDEPSOPlus
 from hedepso_jax.algorithms.registry import algorithm
 from hedepso_jax.core.compare import Score
+from hedepso_jax.core.findings import Minima
 from hedepso_jax.core.notices import HeDEPSOWarning
 from hedepso_jax.core.result import History, Result, Status
 from hedepso_jax.core.trees import where
@@ -39,6 +40,7 @@ __all__ = [
     "History",
     "Integer",
     "Log",
+    "Minima",
     "Periodic",
     "Problem",
     "Proposal",

@@ -12,7 +12,7 @@ from hedepso_jax.core.kernels import computed_once
 from hedepso_jax.core.random import COARSE_LEVELS
 from hedepso_jax.core.settings import setting
 from hedepso_jax.core.trees import Tree, put, take, where
-from hedepso_jax.core.types import Real
+from hedepso_jax.core.types import Real, Whole
 from hedepso_jax.descent.bfgs import BFGS
 from hedepso_jax.descent.polish import Polish
 from hedepso_jax.operators import accompany, adaptation, archive, flight, indices, mutation
@@ -30,6 +30,9 @@ class HeDEPSOState(State):
     archive: jax.Array
     archive_score: Score
     centres: tuple[jax.Array, jax.Array] | None
+
+    def _standing(self) -> tuple[Score, Whole]:
+        return self.pbest_score, len(self.pbest)
 
 
 class HeDEPSO(Algorithm):

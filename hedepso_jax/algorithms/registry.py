@@ -2,6 +2,8 @@
 
 from typing import Any
 
+from hedepso_jax.algorithms.auto.algorithm import Auto
+from hedepso_jax.algorithms.auto.local import Local
 from hedepso_jax.algorithms.hedepso import HeDEPSO
 from hedepso_jax.algorithms.plus.algorithm import HeDEPSOPlus
 from hedepso_jax.algorithms.rivals.differential.de import DE
@@ -28,6 +30,8 @@ from hedepso_jax.search.algorithm import Algorithm
 # name: (class, the settings that differ from its defaults, a line for `hedepso list`)
 _ENTRIES: dict[str, tuple[type[Algorithm], dict[str, Any], str]] = {
     "hedepso": (HeDEPSO, {}, "HeDE-PSO (Lin et al. 2023), the default"),
+    "auto": (Auto, {}, "our own: descents, then wider searches, until the evidence is enough"),
+    "local": (Local, {}, "one descent, by L-BFGS or SQP"),
     "hedepso-plus": (
         HeDEPSOPlus,
         {},

@@ -19,8 +19,7 @@ Returned = TypeVar("Returned")
 
 _FROM_SCIPY = {
     "maxiter": "max_evals, which counts evaluations",
-    "tol": "target or max_evals",
-    "atol": "target or max_evals",
+    "atol": "tol, which is absolute for values below 1",
     "popsize": "algorithm=hp.HeDEPSO(population_size=...)",
     "mutation": "algorithm=hp.HeDEPSO(scale_factor=...)",
     "recombination": "algorithm=hp.HeDEPSO(crossover_rate=...)",

@@ -5,10 +5,12 @@ from typing import Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from hedepso_jax.core import checks, compare, trees
 from hedepso_jax.core.compare import Score
 from hedepso_jax.core.random import fold_in
+from hedepso_jax.core.tolerance import Tolerance
 from hedepso_jax.core.types import Real, Whole
 
 
@@ -19,7 +21,7 @@ class Ledger:
     `best` is the best point ever evaluated at ε = 0, and `best_score` leaves out the problem's
     offset. `search_evals` is the part of `max_evals` that is not kept for the polish.
     `gradient_cost` is what a value with its autodiff gradient takes from the budget; None means 1.
-    A noisy objective's keys come from `key`.
+    A noisy objective's keys come from `key`. A run without a `tolerance` never converges.
     """
 
     max_evals: jax.Array
@@ -32,6 +34,7 @@ class Ledger:
     best_score: Score
     gradient_cost: jax.Array | None = None
     key: jax.Array | None = None
+    tolerance: Tolerance | None = None
 
     @property
     def spent(self) -> jax.Array:
@@ -51,6 +54,10 @@ class Ledger:
         score = self.best_score
         is_low = score.value <= self.target
         return is_low if score.violation is None else is_low & (score.violation == 0)
+
+    @property
+    def has_converged(self) -> jax.Array | np.bool_:
+        return np.False_ if self.tolerance is None else self.tolerance.is_met
 
     def keys_for(self, active: jax.Array) -> jax.Array | None:
         """The words of a key for each active point: evaluation i has `fold_in(key, i)`."""

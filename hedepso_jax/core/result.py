@@ -4,6 +4,7 @@ import dataclasses
 import enum
 import os
 from collections.abc import Iterator
+from operator import itemgetter
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import jax
@@ -20,6 +21,7 @@ from hedepso_jax.core import (
     result_text,
     trees,
 )
+from hedepso_jax.core.findings import Evidence, Minima, in_words
 from hedepso_jax.core.types import PyTree
 
 if TYPE_CHECKING:
@@ -45,6 +47,7 @@ class Status(enum.IntEnum):
     INTERRUPTED = 6
     RUNNING = 7
     UNBOUNDED = 8
+    CONVERGED = 9
 
 
 _MESSAGES = {
@@ -63,6 +66,7 @@ _MESSAGES = {
         "A variable without a bound ran away, so there may be no minimum. Give it a bound, or a "
         "larger scale with hp.Free."
     ),
+    Status.CONVERGED: "The search converged, within its tolerance.",
 }
 
 
@@ -109,6 +113,7 @@ class Result:
         history: a `History`, or None if none was asked for.
         at_bounds: in the structure of `x`, whether each variable lies on one of its bounds.
         aux: with `has_aux`, the extras that the objective returns at `x`.
+        minima: the `Minima`, if they were asked for.
 
     Example:
         >>> import hedepso_jax as hp
@@ -129,6 +134,8 @@ class Result:
     history: History | None
     at_bounds: PyTree = None
     aux: PyTree = None
+    minima: Minima | None = None
+    evidence: Evidence | None = None
 
     @property
     def success(self) -> jax.Array:
@@ -142,7 +149,17 @@ class Result:
     def message(self) -> Any:
         """The status in words. For several runs it is an array of strings."""
         messages = np.array([_MESSAGES[status] for status in Status], object)
-        return messages[np.asarray(self.status)]
+        status = np.asarray(self.status)
+        if self.evidence is None:
+            return messages[status]
+        found, counts = (
+            messages[status.ravel()],
+            jax.tree.map(np.ravel, jax.device_get(self.evidence)),
+        )
+        for run in np.flatnonzero(np.isin(status, (Status.FINISHED, Status.CONVERGED))):
+            own = jax.tree.map(itemgetter(run), counts)
+            found[run] = in_words(own, status.flat[run] == Status.CONVERGED)
+        return found.reshape(status.shape)[()]
 
     @flags.turned_off()
     def best(self) -> "Result":

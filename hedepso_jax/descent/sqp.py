@@ -84,6 +84,10 @@ class _Walk(NamedTuple):
     has_begun: jax.Array
     exact: _Exact | None
 
+    @property
+    def score(self) -> Score:
+        return self.reading.score
+
 
 class _Plan(NamedTuple):
     """A line search: its full step, and the merit function that judges it."""

@@ -68,8 +68,17 @@ class Driver(abc.ABC):
         """`lax.while_loop`. `continues` may only `read`, and use Python's operators."""
 
     @abc.abstractmethod
-    def when(self, flag: Flag, body: Callable[[Carried], Carried], carried: Carried) -> Carried:
-        """`body(carried)` if the flag is set, and otherwise `carried`."""
+    def when(
+        self,
+        flag: Flag,
+        body: Callable[[Carried], Carried],
+        carried: Carried,
+        is_rare: bool = False,
+    ) -> Carried:
+        """`body(carried)` if the flag is set, and otherwise `carried`.
+
+        A body that `is_rare` need not be compiled until it is run.
+        """
 
 
 @functools.cache
@@ -109,5 +118,11 @@ class FusedDriver(Driver):
     ) -> Carried:
         return lax.while_loop(continues, body, first)
 
-    def when(self, flag: Flag, body: Callable[[Carried], Carried], carried: Carried) -> Carried:
+    def when(
+        self,
+        flag: Flag,
+        body: Callable[[Carried], Carried],
+        carried: Carried,
+        is_rare: bool = False,
+    ) -> Carried:
         return lax.cond(flag, body, lambda same: same, carried)

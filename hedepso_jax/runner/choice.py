@@ -19,6 +19,7 @@ from hedepso_jax.runner.loop import UNLIMITED
 
 # So many steps from Python take about as long as compiling the fused loop.
 _BRIEF_STEPS = 10_000
+_FEW_RUNS, _ESCALATING = 16, 12
 _STEPS_TO_START = 30  # what beginning and ending a run is worth
 # An objective that touches so many numbers at one point makes the time of a step negligible.
 _COSTLY_NUMBERS = 1_000_000
@@ -82,6 +83,8 @@ def for_call(job: Job, runs: int, devices: tuple[jax.Device, ...], workload: Wor
         return STEPPED
     if not _can_step(job, devices):
         return FUSED
+    if job.algorithm._stops_by_itself and runs <= _FEW_RUNS:
+        return Choice(_BRIEF_STEPS * _ESCALATING // runs, is_short=True)
     loses_no_cores = runs == 1 or len(devices) == 1 or workload.widest >= _WIDE_NUMBERS
     if runs * _steps(job) <= _BRIEF_STEPS or (is_costly(workload) and loses_no_cores):
         return STEPPED

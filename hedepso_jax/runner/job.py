@@ -1,14 +1,17 @@
 """A checked request: everything that a run needs, as one pytree."""
 
+import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
+from hedepso_jax.algorithms.auto.algorithm import Auto
 from hedepso_jax.algorithms.registry import as_algorithm
 from hedepso_jax.core import checks, limits, resolution, trees
 from hedepso_jax.core.random import key_words
+from hedepso_jax.core.tolerance import USUAL
 from hedepso_jax.core.types import Array, PyTree, Real, Whole
 from hedepso_jax.descent import averaging
 from hedepso_jax.problem.bounds import Bounds, around
@@ -109,6 +112,26 @@ def _check_room(budget: Whole, population: int, keeps_extras: bool, is_noisy: bo
         )
 
 
+def _listing(algorithm: Algorithm, minima: int | None) -> Algorithm:
+    if minima is None:
+        return algorithm
+    if not isinstance(algorithm, Auto):
+        raise ValueError("Only algorithm='auto' keeps minima. Choose it, or leave minima out.")
+    return dataclasses.replace(algorithm, minima=checks.whole(minima, "minima"))
+
+
+def _read_tol(
+    algorithm: Algorithm, tol: Real | None, target: Real | None, is_noisy: bool
+) -> Array | None:
+    """None for a run that needs no tolerance, and 0 for one that only compares values by it."""
+    if tol is None:
+        tol = USUAL if algorithm._stops_by_itself and target is None and not is_noisy else 0
+    is_off = not checks.is_traced(tol := checks.within(tol, "tol", 0, 1)) and tol == 0
+    if is_noisy and not is_off:
+        raise ValueError("Noisy values never agree within a tol. Leave it out, and set max_evals.")
+    return None if is_off and not algorithm._stops_by_itself else checks.as_array(tol, float)
+
+
 def make_job(
     problem: Problem,
     algorithm: Algorithm | str,
@@ -118,12 +141,15 @@ def make_job(
     x0: PyTree,
     history: int | Sequence[float],
     keeps_extras: bool = False,
+    tol: Real | None = 0,
+    minima: int | None = None,
 ) -> Job:
     """Check a request, on the host and before anything compiles. Its data are left to `admit`.
 
     If it `keeps_extras`, one evaluation is left out of the budget for them.
     """
-    algorithm, dim = as_algorithm(algorithm), problem.dim
+    algorithm, dim = _listing(as_algorithm(algorithm), minima), problem.dim
+    tol = _read_tol(algorithm, tol, target, problem.is_noisy)
     if max_evals is None:
         max_evals = min(EVALS_PER_DIM * dim, limits.MAX_EVALS)
     budget = engine.check_budget(algorithm, dim, max_evals)
@@ -141,6 +167,6 @@ def make_job(
     # The solver is not told what it is solving, nor the answer.
     evaluator = Evaluator(trees.changed(problem, box=box, name=None, optimum=None))
     key, points = key_words(seed), read_starts(problem, x0, algorithm.size(dim))
-    start = engine.Start(key, budget, points, checks.as_array(target, float))
+    start = engine.Start(key, budget, points, checks.as_array(target, float), tol)
     rest = jax.tree.map(with_fixed_type, (algorithm, start, _record_evals(history, budget)))
     return Job(evaluator, *rest)

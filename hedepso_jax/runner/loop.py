@@ -9,6 +9,7 @@ import numpy as np
 from jax import lax
 
 from hedepso_jax.core import checks, trees
+from hedepso_jax.core.findings import Minima
 from hedepso_jax.core.ledger import Ledger
 from hedepso_jax.core.result import History, Result, Status
 from hedepso_jax.core.types import Array, Flag, Real, Whole
@@ -17,7 +18,7 @@ from hedepso_jax.problem.problem import Problem
 from hedepso_jax.runner.job import Job
 from hedepso_jax.search import engine, runaway
 from hedepso_jax.search.algorithm import Algorithm
-from hedepso_jax.search.records import State
+from hedepso_jax.search.records import Findings, State
 
 UNLIMITED = np.int32(np.iinfo(np.int32).max)
 
@@ -36,6 +37,7 @@ class Outcome(NamedTuple):
     ledger: Ledger
     history: History | None
     is_complete: Flag
+    findings: Findings | None = None
 
 
 def _recorded(
@@ -73,9 +75,9 @@ def advance(
     Where a run pauses has no effect on what it finds.
     """
     algorithm, record_evals = job.algorithm, driver.read(job.record_evals)
-    least = driver.read(driver.call(engine.least_to_continue, algorithm, driver.space, run.state))
+    least = engine.least_for(driver, algorithm, run.state)
     first_tick = driver.read(run.state.tick)
-    ticks = np.uint32(engine.TICKS_PER_PHASE * len(algorithm.phases()))
+    ticks = np.uint32(engine.TICKS_PER_PHASE * max(len(algorithm.phases()), 1))
 
     def continues(state: State, limit: Whole) -> jax.Array:
         ledger, tick = driver.read((state.ledger, state.tick))
@@ -122,7 +124,12 @@ def polish(job: Job, ledger: Ledger) -> Ledger:
 def solve(job: Job, index: Whole) -> Outcome:
     """Run `index` from start to end, fused."""
     run = advance(FusedDriver(job.evaluator), job, begin(job, index))
-    return Outcome(polish(job, run.state.ledger), run.history, jnp.array(True))
+    return Outcome(
+        polish(job, run.state.ledger),
+        run.history,
+        jnp.array(True),
+        job.algorithm._findings(run.state),
+    )
 
 
 def as_result(job: Job, outcome: Outcome, reason: Status = Status.RUNNING) -> Result:
@@ -138,6 +145,7 @@ def as_result(job: Job, outcome: Outcome, reason: Status = Status.RUNNING) -> Re
     box = job.problem.box if numpy is jnp else jax.device_get(job.problem.box)
     status = numpy.full(value.shape, Status.FINISHED.value, np.int32)
     for code, holds in (  # later ones take precedence
+        (Status.CONVERGED, ledger.has_converged),
         (Status.UNBOUNDED, box.has_run_away(ledger.best)),
         (Status.TARGET_REACHED, ledger.has_reached_target),
         (Status.INFEASIBLE, violation != 0),
@@ -151,9 +159,22 @@ def as_result(job: Job, outcome: Outcome, reason: Status = Status.RUNNING) -> Re
         records = zip(final, (history.nfev, history.fun, history.violation), strict=True)
         nfev, funs, violations = (numpy.where(is_final, a[..., None], b) for a, b in records)
         history = History(nfev, funs, violations, history.diversity)
-    return Result(
+    result = Result(
         ledger.best, fun, violation, ledger.nfev, ledger.njev, ledger.nit, status, history
     )
+    if outcome.findings is None:
+        return result
+    evidence, minima = outcome.findings
+    return dataclasses.replace(result, evidence=evidence, minima=minima and _best(job, minima))
+
+
+def _best(job: Job, minima: Minima) -> Minima:
+    """As many as were asked for, in order."""
+    numpy, count = trees.numpy_for(minima), job.algorithm.minima  # type: ignore[attr-defined]
+    order = numpy.argsort(minima.fun, axis=-1)[..., :count]
+    fun, counts = (numpy.take_along_axis(each, order, -1) for each in (minima.fun, minima.count))
+    x = numpy.take_along_axis(minima.x, order[..., None], -2)
+    return Minima(x, fun + numpy.asarray(job.problem.offset, fun.dtype), counts)
 
 
 def in_structure(problem: Problem, flat: Result) -> Result:
@@ -162,4 +183,10 @@ def in_structure(problem: Problem, flat: Result) -> Result:
     if not checks.is_traced(flat):
         box, integrality = jax.device_get((box, integrality))
     at_bounds = box.layout.unflatten(box.at_bounds(flat.x, integrality))
-    return dataclasses.replace(flat, x=box.point(flat.x), at_bounds=at_bounds)
+    minima = flat.minima
+    if minima is not None:
+        values = trees.numpy_for(flat).where(
+            minima.count[..., None] > 0, box.values(minima.x), np.nan
+        )
+        minima = dataclasses.replace(minima, x=box.layout.unflatten(values))
+    return dataclasses.replace(flat, x=box.point(flat.x), at_bounds=at_bounds, minima=minima)

@@ -54,6 +54,8 @@ def minimize(
     devices: jax.Device | Sequence[jax.Device] | None = None,
     spread: str = "runs",
     has_aux: bool = False,
+    tol: Real | None = None,
+    minima: int | None = None,
 ) -> Result:
     """Find the global minimum of a function over a box.
 
@@ -90,6 +92,9 @@ def minimize(
         spread: what the devices divide between them: the "runs", or the points of each run's
             "population", which pays for a costly objective.
         has_aux: whether `fun` returns (value, extras). The result's `aux` then holds those at `x`.
+        tol: stop, and polish, once values agree within tol·(|value| + 1). 0 spends the budget. None
+            is 0, except for "auto" and "local" without a `target`, where it is 1e-8.
+        minima: how many of the best distinct minima "auto" is to return, as the result's `minima`.
 
     Returns:
         A `Result`. A run that fails says so in its `status`; it does not raise.
@@ -110,7 +115,9 @@ def minimize(
         problem = as_problem(fun, bounds, args, constraints, integrality, x0, has_aux)
         runs, has_rows = read_runs(runs), problem.table is not None or rows.is_each(x0)
         x0 = for_one_run(x0, has_rows) if runs is None else x0
-        job = make_job(problem, algorithm, seed, max_evals, target, x0, history, problem.has_aux)
+        job = make_job(
+            problem, algorithm, seed, max_evals, target, x0, history, problem.has_aux, tol, minima
+        )
         shape = batch.leading_shape(job, runs)
         checks.whole(math.prod(shape), "The number of rows × runs", 1, limits.MAX_RUNS)
         watch = Watch(progress, callback, max_seconds)

@@ -131,7 +131,7 @@ class Runner:
                 if outcomes and self._reason():
                     outcomes.append(never_begun(outcomes[0]))
                     continue
-                outcomes.extend(block.outcome() for block in self._solve_group(group))
+                outcomes.extend(block.outcome(self.job) for block in self._solve_group(group))
                 self.evaluations_before += int(np.sum(group >= 0)) * int(self.job.start.max_evals)
                 self.watch.show(sum(self.team.share(self.evaluations_before)))
             reason = self._reason() or Status.FINISHED
@@ -180,7 +180,10 @@ class Runner:
             self.search_pace.adapt(seconds, len(blocks), has_arrived)
             self._after_slice(blocks, before)
             if self.watch.callback and has_arrived:
-                outcomes, indices = [b.outcome() for b in blocks], [b.indices for b in blocks]
+                outcomes, indices = (
+                    [b.outcome(self.job) for b in blocks],
+                    [b.indices for b in blocks],
+                )
                 self.watch.call_back(self._result(outcomes, indices, Status.RUNNING))
 
     def _lowest_searching(self, blocks: list[Block]) -> int | None:

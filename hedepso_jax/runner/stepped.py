@@ -17,6 +17,7 @@ import numpy as np
 from hedepso_jax.core import trees
 from hedepso_jax.core.compare import Score
 from hedepso_jax.core.ledger import Ledger
+from hedepso_jax.core.tolerance import Tolerance
 from hedepso_jax.core.types import Flag, PyTree
 from hedepso_jax.problem import constraints
 from hedepso_jax.problem.box import Box
@@ -51,6 +52,10 @@ def _on_host(tree: PyTree) -> PyTree:
     """`jax.device_get`, which is too slow to call at every step."""
     if isinstance(tree, Ledger | Score):
         return trees.changed(tree, **{name: _on_host(part) for name, part in vars(tree).items()})
+    if isinstance(tree, Tolerance):
+        return Tolerance(*map(np.asarray, tree))
+    if tree is None:
+        return None
     if type(tree) is tuple:
         return tuple(map(_on_host, tree))
     return np.asarray(tree) if hasattr(tree, "dtype") else jax.tree.map(np.asarray, tree)
@@ -186,8 +191,15 @@ class SteppedDriver(Driver):
             first = body(first)
         return first
 
-    def when(self, flag: Flag, body: Callable[[Carried], Carried], carried: Carried) -> Carried:
-        return body(carried) if self.is_rehearsing or np.asarray(flag) else carried
+    def when(
+        self,
+        flag: Flag,
+        body: Callable[[Carried], Carried],
+        carried: Carried,
+        is_rare: bool = False,
+    ) -> Carried:
+        enters = not is_rare if self.is_rehearsing else np.asarray(flag)
+        return body(carried) if enters else carried
 
     def evaluate(self, request: Request) -> Answer:
         answer = self._evaluate(request)

@@ -10,13 +10,14 @@ from hedepso_jax.core import checks, flags, limits
 from hedepso_jax.core.compare import Score
 from hedepso_jax.core.random import key_words
 from hedepso_jax.core.settings import Settings
+from hedepso_jax.core.tolerance import USUAL
 from hedepso_jax.core.types import PyTree, Real, Whole
 from hedepso_jax.descent.polish import Polish
 from hedepso_jax.problem.driver import Driver, FusedDriver
 from hedepso_jax.problem.evaluation import Evaluator
 from hedepso_jax.problem.problem import Problem
 from hedepso_jax.search import engine
-from hedepso_jax.search.records import Context, Info, Phase, Proposal, State
+from hedepso_jax.search.records import Context, Findings, Info, Phase, Proposal, State
 from hedepso_jax.search.starts import for_one_run, read_starts
 
 
@@ -55,6 +56,7 @@ class Algorithm(Settings):
     least_population: ClassVar[int] = 2
     # The evaluations for each step that Python would take, by which a driver is chosen.
     _points_a_step: ClassVar[int] = 25
+    _stops_by_itself: ClassVar[bool] = False  # whether its `tol` is on unless the user says
 
     def __post_init__(self) -> None:
         if self.population_size is not None:
@@ -97,8 +99,19 @@ class Algorithm(Settings):
 
     # What only this package's algorithms override, since it needs the ledger.
 
+    def _complete(self, driver: Driver, state: State) -> State:
+        """Add to the first state whatever depends on the kind of problem."""
+        return state
+
+    def _findings(self, state: Any) -> Findings | None:
+        """What the result gets from the state, apart from the ledger. It computes nothing."""
+        return None
+
     def _refine(self, driver: Driver, state: Any) -> State:
-        """A local search after each generation, charged to `state.ledger`. Ask/tell skips it."""
+        """A local search after each generation, charged to `state.ledger`.
+
+        Ask/tell and noise skip it, unless there are no phases. It is then the whole generation.
+        """
         return state
 
     # What a caller uses.
@@ -113,7 +126,9 @@ class Algorithm(Settings):
         # The flag would take a NaN in the state for a fault.
         never = jnp.finfo(checks.float_type()).min if flags.is_on("debug_nans") else jnp.nan
         points = points[0] if points is not None and points.ndim == 3 else points
-        start = engine.Start(key_words(key), budget, points, never)
+        start = engine.Start(
+            key_words(key), budget, points, never, USUAL if self._stops_by_itself else None
+        )
         return engine.begin(FusedDriver(Evaluator(problem)), self, start)
 
     @flags.turned_off()

@@ -11,11 +11,12 @@ import numpy as np
 from hedepso_jax.core import checks, epsilon, limits, trees
 from hedepso_jax.core.ledger import Ledger, affordable, open_ledger
 from hedepso_jax.core.random import Random, fold_in, threefry
+from hedepso_jax.core.tolerance import Tolerance
 from hedepso_jax.core.types import Array, Real, Whole
 from hedepso_jax.problem.driver import Driver
 from hedepso_jax.problem.requests import Answer, Coverage, Request
 from hedepso_jax.problem.space import Space
-from hedepso_jax.search import runaway
+from hedepso_jax.search import runaway, stopping
 from hedepso_jax.search.records import Context, Info, Proposal, Search, State
 
 # `propose` draws its numbers at an even tick and `accept` at the odd one after. So a new phase
@@ -79,6 +80,7 @@ class Start(NamedTuple):
     max_evals: Whole
     points: Array | None
     target: Real
+    tol: Real | None = None
 
     @property
     def is_by_row(self) -> bool:
@@ -110,6 +112,9 @@ def draw_population(
     ledger = open_ledger(variables[0], max_evals, reserve, start.target, is_constrained)
     if is_noisy:
         ledger = dataclasses.replace(ledger, key=fold_in(words, _NOISE))
+    if start.tol is not None:
+        tol = jnp.asarray(start.tol, points.dtype)
+        ledger = dataclasses.replace(ledger, tolerance=Tolerance(tol, tol, jnp.array(False)))
     state = State(
         position=points,
         score=jax.tree.map(lambda worst: jnp.full(size, worst), ledger.best_score),
@@ -126,6 +131,7 @@ def accept_population(algorithm: Search, space: Space, state: State, answer: Ans
     """Record the first population's scores, and let the algorithm add its own fields."""
     variables = space.to_variables(state.position)
     ledger, score = state.ledger.record(variables, answer.score, answer.answered)
+    ledger = stopping.with_level(ledger, score)
     start = None if score.violation is None else epsilon.initial(score.violation)
     if start is not None and not algorithm.relax_constraints:
         start = jnp.zeros_like(start)
@@ -146,7 +152,8 @@ def draw(driver: Driver, algorithm: Search, start: Start) -> tuple[State, Reques
 def begin(driver: Driver, algorithm: Search, start: Start) -> State:
     """Draw and score the first population."""
     state, request = draw(driver, algorithm, start)
-    return driver.call(accept_population, algorithm, driver.space, state, driver.evaluate(request))
+    state = driver.call(accept_population, algorithm, driver.space, state, driver.evaluate(request))
+    return algorithm._complete(driver, state)
 
 
 def _call_propose(algorithm: Search, state: State, phase: int, context: Context) -> Proposal:
@@ -225,6 +232,8 @@ def accept(
             f"as state.replace(...) does, but returned a {type(after).__name__}."
         )
     after = jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), after, state)
+    if phase == len(algorithm.phases()) - 1:
+        after = stopping.judged(after)
     return after.replace(tick=state.tick + TICKS_PER_PHASE)
 
 
@@ -239,11 +248,18 @@ def least_to_continue(algorithm: Search, space: Space, state: State) -> int:
     return max(sum(outline.cost or 0 for outline in _outlines(algorithm, space, state)), 1)
 
 
+def least_for(driver: Driver, algorithm: Search, state: State) -> int:
+    """The same, through a driver."""
+    if algorithm.polish is None:
+        return 1
+    return driver.read(driver.call(least_to_continue, algorithm, driver.space, state))
+
+
 def is_searching(ledger: Ledger, least: int) -> jax.Array:
     """Whether another generation follows, given `least_to_continue`."""
     # The limit on generations ends a run whose algorithm has stopped asking for evaluations.
     has_budget = (ledger.search_evals - ledger.spent >= least) & (ledger.nit < ledger.max_evals)
-    return has_budget & ~ledger.has_reached_target
+    return has_budget & ~ledger.has_reached_target & ~ledger.has_converged
 
 
 def generation(driver: Driver, algorithm: Search, state: State) -> State:
@@ -252,7 +268,7 @@ def generation(driver: Driver, algorithm: Search, state: State) -> State:
         proposal, request = driver.call(propose, algorithm, driver.space, state, phase=phase)
         answer = driver.evaluate(request)
         state = driver.call(accept, algorithm, driver.space, state, proposal, answer, phase=phase)
-    return state if driver.is_noisy else algorithm._refine(driver, state)
+    return state if driver.is_noisy and algorithm.phases() else algorithm._refine(driver, state)
 
 
 def step(driver: Driver, algorithm: Search, state: State) -> State:

@@ -8,9 +8,10 @@ import jax
 
 from hedepso_jax.core import compare, trees
 from hedepso_jax.core.compare import Score
+from hedepso_jax.core.findings import Evidence, Minima
 from hedepso_jax.core.ledger import Ledger
 from hedepso_jax.core.random import Random
-from hedepso_jax.core.types import PyTree, Real
+from hedepso_jax.core.types import PyTree, Real, Whole
 from hedepso_jax.descent.polish import Polish
 from hedepso_jax.problem.driver import Driver
 
@@ -58,6 +59,10 @@ class State:
         """The evaluations spent so far."""
         return self.ledger.nfev
 
+    def _standing(self) -> tuple[Score, Whole]:
+        """The scores by which `tol` judges the population, and how many of the first are alive."""
+        return self.score, len(self.position)
+
 
 class Proposal(NamedTuple):
     """Points that an algorithm wants scored, (n, D).
@@ -82,6 +87,13 @@ class Proposal(NamedTuple):
     points: jax.Array
     active: Any = None  # never None in `accept`
     memo: PyTree = None
+
+
+class Findings(NamedTuple):
+    """What an algorithm adds to its result. The minima are flat, and in no order."""
+
+    evidence: Evidence
+    minima: Minima | None
 
 
 class Info(NamedTuple):
@@ -163,5 +175,7 @@ class Search(Protocol):
     def start(self, state: State, context: Context) -> State: ...
 
     def phases(self) -> Sequence[Phase]: ...
+
+    def _complete(self, driver: Driver, state: State) -> State: ...
 
     def _refine(self, driver: Driver, state: State) -> State: ...

@@ -10,13 +10,13 @@ from jax import lax
 
 from hedepso_jax.algorithms.plus import minima
 from hedepso_jax.algorithms.plus.minima import Minima
-from hedepso_jax.algorithms.rivals.differential.lsrtde import LSRTDE, LSRTDEState
+from hedepso_jax.algorithms.plus.points import DriftingLSRTDE, has_collapsed, is_level
+from hedepso_jax.algorithms.rivals.differential.lsrtde import LSRTDEState
 from hedepso_jax.core import compare, trees
 from hedepso_jax.core.compare import Score
 from hedepso_jax.core.ledger import Ledger
 from hedepso_jax.core.random import fold_in
 from hedepso_jax.core.settings import setting
-from hedepso_jax.core.trees import take
 from hedepso_jax.core.types import Real
 from hedepso_jax.descent import drive
 from hedepso_jax.descent.polish import LBFGS, Polish
@@ -28,7 +28,6 @@ from hedepso_jax.search.records import Context, Proposal, State
 
 _LARGEST_DEFAULT = 2000
 _STEPS = 50  # between two chances to record, save or stop
-_CLOSE = 1e-3  # of the box's widths
 _SMOOTH = 0.7  # the share of steps that go downhill
 # Gradients that have never led downhill are given up after this share of the budget, or few steps.
 _PROBATION, _LEAST_PROBATION = 0.02, 4
@@ -43,7 +42,7 @@ class HeDEPSOPlusState(LSRTDEState):
     is_closing: jax.Array
 
 
-class HeDEPSOPlus(LSRTDE):
+class HeDEPSOPlus(DriftingLSRTDE):
     """This package's own algorithm for differentiable objectives. docs/plus.md has the evidence.
 
     Two populations share the budget. In one, each trial descends by L-BFGS before it competes, so
@@ -124,12 +123,8 @@ class HeDEPSOPlus(LSRTDE):
         if not self.restarts:
             return state
         # As in `shrinking.close_if_complete`, a loop is the `cond` that costs nothing when idle.
-        has_collapsed = functools.partial(_has_collapsed, context)
-        return lax.while_loop(has_collapsed, functools.partial(_redraw, context), state)
-
-    def _may_tie(self, score: Score, best: Score, context: Context) -> jax.Array:
-        # Only the best plateau is worth drifting on. Another may be a user's constant penalty.
-        return super()._may_tie(score, best, context) & ~context.better(best, score)
+        has_ended = functools.partial(has_collapsed, context.width)
+        return lax.while_loop(has_ended, functools.partial(_redraw, context), state)
 
     def _refine(self, driver: Driver, state: HeDEPSOPlusState) -> HeDEPSOPlusState:
         mode = "finite" if driver.is_constrained else driver.gradient_mode(self.gradient)
@@ -197,7 +192,7 @@ def _open_turn(
         first_step=state.minima.steps,
         best_point=state.top_score[0],
         is_between_generations=state.generation.done == 0,
-        is_level=_is_level(state),
+        is_level=is_level(state),
     )
     course = drive.Course(breeding, space, state.ledger.search_evals, mode, turn)
     return state, course, drive.resume(course, state.ledger, state.minima)
@@ -209,18 +204,6 @@ def _begin_closing(state: HeDEPSOPlusState) -> HeDEPSOPlusState:
     found = minima.begin(state.top, len(old.position))
     found = found._replace(steps=old.steps, has_descended=old.has_descended)
     return state.replace(minima=found, is_closing=jnp.array(True))
-
-
-def _is_level(state: LSRTDEState) -> jax.Array:
-    """Whether the better half of the points have one score."""
-    best, middle = state.top_score[0], take(state.top_score, state.generation.size // 2)
-    return jnp.stack(jax.tree.leaves(jax.tree.map(minima.are_alike, best, middle))).all()
-
-
-def _has_collapsed(context: Context, state: LSRTDEState) -> jax.Array:
-    """Whether they have also met. Until then they may be on a plateau that they can leave."""
-    distance = jnp.abs(take(state.top, state.generation.size // 2) - state.top[0])
-    return _is_level(state) & jnp.all(distance <= _CLOSE * context.width)
 
 
 def _redraw(context: Context, state: HeDEPSOPlusState) -> HeDEPSOPlusState:

@@ -80,9 +80,11 @@ class Block:
         is_searching = np.asarray(self.run.is_searching) & (self.indices >= 0)
         return self._spent()[is_searching]
 
-    def outcome(self) -> Outcome:
+    def outcome(self, job: Job) -> Outcome:
         """What its Results need, on the host."""
-        return jax.device_get(Outcome(self.run.state.ledger, self.run.history, self.is_complete))
+        state, history, _ = self.run
+        findings = job.algorithm._findings(state)
+        return jax.device_get(Outcome(state.ledger, history, self.is_complete, findings))
 
 
 def never_begun(like: Outcome) -> Outcome:

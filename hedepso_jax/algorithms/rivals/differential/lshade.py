@@ -10,6 +10,7 @@ from hedepso_jax.core import limits
 from hedepso_jax.core.compare import Score
 from hedepso_jax.core.settings import setting
 from hedepso_jax.core.trees import take, where
+from hedepso_jax.core.types import Whole
 from hedepso_jax.operators import adaptation, breeding, indices, shrinking
 from hedepso_jax.operators.shrinking import head, overwrite
 from hedepso_jax.search.algorithm import Algorithm
@@ -26,6 +27,9 @@ class LSHADEState(State):
     archive: breeding.Archive
     memory: jax.Array
     slot: jax.Array
+
+    def _standing(self) -> tuple[Score, Whole]:
+        return self.score, self.generation.size
 
 
 class LSHADE(Algorithm):

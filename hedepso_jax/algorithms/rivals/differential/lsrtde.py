@@ -10,6 +10,7 @@ from hedepso_jax.core import compare, limits
 from hedepso_jax.core.compare import Score
 from hedepso_jax.core.settings import setting
 from hedepso_jax.core.trees import concatenate, take
+from hedepso_jax.core.types import Whole
 from hedepso_jax.operators import adaptation, archive, indices, mutation, ring, shrinking
 from hedepso_jax.operators.shrinking import head, overwrite
 from hedepso_jax.search.algorithm import Algorithm
@@ -32,6 +33,9 @@ class LSRTDEState(State):
     success_rate: jax.Array
     memory: jax.Array
     slot: jax.Array
+
+    def _standing(self) -> tuple[Score, Whole]:
+        return self.top_score, self.generation.size
 
 
 class LSRTDE(Algorithm):

@@ -20,6 +20,9 @@ class SwarmState(State):
     pbest: jax.Array
     pbest_score: Score
 
+    def _standing(self) -> tuple[Score, Whole]:
+        return self.pbest_score, len(self.position)
+
 
 class LearningState(SwarmState):
     """`teachers` says whose best a particle follows in each dimension; `stalls` counts failures."""

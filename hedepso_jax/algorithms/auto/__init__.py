@@ -1,0 +1,1 @@
+"""The algorithm that chooses for itself, and stops on evidence."""

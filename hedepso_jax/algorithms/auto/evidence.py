@@ -1,0 +1,151 @@
+"""The minima that descents have found, and whether they are reason enough to stop."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from hedepso_jax.core import compare, trees
+from hedepso_jax.core.compare import Score
+from hedepso_jax.core.findings import Evidence
+from hedepso_jax.core.ledger import Ledger
+from hedepso_jax.core.tolerance import Tolerance
+from hedepso_jax.core.types import Flag
+from hedepso_jax.problem.space import Space
+
+_MARGINS = 100  # within which two values are those of one minimum
+_NEAR = 1e-3  # of the box's widths
+_ENOUGH_DESCENTS = 24
+_ENOUGH_EVALS = 3000  # after which fewer descents will do, since each is costly
+_ENOUGH_HITS = 24
+_SEARCH_HITS = 6  # what one wider search is worth
+
+
+class Catalogue(NamedTuple):
+    """The best distinct minima, in no order. An empty place has a count of 0."""
+
+    x: jax.Array
+    score: Score
+    count: jax.Array
+
+
+class Knowledge(NamedTuple):
+    """`evidence` concerns the score `best`, which was first reached after `found_at` evaluations."""
+
+    catalogue: Catalogue
+    evidence: Evidence
+    best: Score
+    found_at: jax.Array
+
+
+class Ending(NamedTuple):
+    """Where a descent or a wider search has ended, if it has. `first` is where it began."""
+
+    has_ended: jax.Array
+    score: Score
+    first: Score
+
+
+def blank(ledger: Ledger, size: int) -> Knowledge:
+    """Nothing is known yet."""
+    zero, count = jnp.zeros((), jnp.int32), jnp.zeros(size, jnp.int32)
+    score = jax.tree.map(lambda one: jnp.full(size, one), ledger.best_score).masked(count > 0)
+    catalogue = Catalogue(jnp.zeros((size, len(ledger.best)), ledger.best.dtype), score, count)
+    return Knowledge(catalogue, Evidence(*[zero] * 5), ledger.best_score, zero)
+
+
+def are_alike(tolerance: Tolerance, first: Score, second: Score) -> jax.Array:
+    """Whether two scores may be those of one minimum."""
+    return tolerance.are_alike(first, second, _MARGINS)
+
+
+def is_clearly_better(tolerance: Tolerance, first: Score, second: Score) -> jax.Array:
+    return compare.better(first, second) & ~are_alike(tolerance, second, first)
+
+
+def update_best(tolerance: Tolerance, known: Knowledge, ledger: Ledger) -> tuple[Knowledge, Flag]:
+    """A new best value starts its evidence from nothing. Also returns whether there is one."""
+    is_new = is_clearly_better(tolerance, ledger.best_score, known.best)
+    old = known.evidence
+    hits, searches = (jnp.where(is_new, 0, count) for count in (old.hits, old.searches))
+    best, found_at = trees.where(
+        is_new, (ledger.best_score, ledger.spent), (known.best, known.found_at)
+    )
+    evidence = trees.changed(old, hits=hits, searches=searches)
+    return Knowledge(known.catalogue, evidence, best, found_at), is_new
+
+
+def confirms(tolerance: Tolerance, known: Knowledge, ending: Ending) -> jax.Array:
+    """To start at the best value, as on a plateau, is no evidence for it."""
+    is_there = ending.has_ended & are_alike(tolerance, ending.score, known.best)
+    return is_there & is_clearly_better(tolerance, ending.score, ending.first)
+
+
+def after_search(tolerance: Tolerance, known: Knowledge, ending: Ending) -> Knowledge:
+    """Count a population or a chain that has ended."""
+    searches = known.evidence.searches + confirms(tolerance, known, ending).astype(jnp.int32)
+    return known._replace(evidence=trees.changed(known.evidence, searches=searches))
+
+
+def _enter(
+    space: Space, tolerance: Tolerance, old: Catalogue, x: jax.Array, score: Score, is_wanted: Flag
+) -> tuple[Catalogue, jax.Array]:
+    """Add a minimum in the place of the worst. Also returns whether it was there already."""
+    lower, upper = space.first_bounds()
+    gaps, width = jnp.abs(old.x - x[None]), (upper - lower)[None]
+    if space.wraps is not None:
+        gaps = jnp.where(space.wraps[None], jnp.abs((gaps + width / 2) % width - width / 2), gaps)
+    is_same = jnp.all(gaps <= _NEAR * width, axis=1) & (old.count > 0)
+    is_same &= tolerance.are_alike(old.score, score, _MARGINS**2)
+    is_known = is_same.any()
+    worst = jnp.argmax(jnp.where(old.count > 0, old.score.value, jnp.inf))
+    is_place = jnp.arange(len(is_same)) == jnp.where(is_known, jnp.argmax(is_same), worst)
+    is_place &= is_wanted
+    replaces = is_place & compare.better(score, old.score)
+    count = jnp.where(is_place & is_known, old.count + 1, jnp.where(replaces, 1, old.count))
+    return Catalogue(*trees.where(replaces, (x[None], score), (old.x, old.score)), count), is_known
+
+
+def after_descent(
+    space: Space,
+    tolerance: Tolerance,
+    known: Knowledge,
+    x: jax.Array,
+    ending: Ending,
+    is_minimum: jax.Array,
+    is_separate: jax.Array,
+) -> Knowledge:
+    """Count a descent. One that was given up, or that had no slope, is in a new place."""
+    is_usable = jnp.isfinite(ending.score.value)
+    if ending.score.violation is not None:
+        is_usable &= ending.score.violation == 0
+    is_minimum &= ending.has_ended & is_usable
+    catalogue, is_known = _enter(space, tolerance, known.catalogue, x, ending.score, is_minimum)
+    # A start where the objective is undefined shows nothing.
+    counts = ending.has_ended & is_separate & (ending.score.value < jnp.inf)
+    is_new = counts & ~(is_known & is_usable) | (is_minimum & ~is_known)
+    old, one = known.evidence, jnp.ones((), jnp.int32)
+    evidence = trees.changed(
+        old,
+        descents=old.descents + one * counts,
+        distinct=old.distinct + one * is_new,
+        hits=old.hits + one * (counts & confirms(tolerance, known, ending)),
+        since_new=jnp.where(is_new, 0, old.since_new + one * counts),
+    )
+    return known._replace(catalogue=catalogue, evidence=evidence)
+
+
+def is_enough(known: Knowledge, ledger: Ledger, has_searched_widely: Flag) -> jax.Array:
+    """Whether all the minima seem to be known, or else the best has been found many times over.
+
+    After n descents that found w minima, w·(n - 1)/(n - w - 2) are expected to exist (Boender and
+    Rinnooy Kan 1987). The first rule asks that this round to w.
+    """
+    evidence, dtype = known.evidence, ledger.best.dtype
+    n, w = evidence.descents.astype(dtype), evidence.distinct.astype(dtype)
+    are_all_known = (w * (n - 1) < (w + 0.5) * (n - w - 2)) & (evidence.hits >= 2)
+    are_all_known &= (n >= _ENOUGH_DESCENTS) | (ledger.nfev >= _ENOUGH_EVALS)
+    is_confirmed = evidence.hits + _SEARCH_HITS * evidence.searches >= _ENOUGH_HITS
+    is_confirmed &= has_searched_widely & (ledger.spent // 2 >= known.found_at)
+    is_feasible = True if known.best.violation is None else known.best.violation == 0
+    return (are_all_known | is_confirmed) & is_feasible

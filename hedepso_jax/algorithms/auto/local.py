@@ -1,0 +1,88 @@
+"""`"local"`: one descent, and nothing global."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import ClassVar
+
+import jax
+import jax.numpy as jnp
+
+from hedepso_jax.algorithms.auto import descents
+from hedepso_jax.core.ledger import Ledger
+from hedepso_jax.core.settings import setting
+from hedepso_jax.descent import drive, paced
+from hedepso_jax.descent.paced import Paced
+from hedepso_jax.problem.driver import Driver
+from hedepso_jax.problem.requests import GradientMode
+from hedepso_jax.problem.space import Space
+from hedepso_jax.search import engine
+from hedepso_jax.search.algorithm import Algorithm
+from hedepso_jax.search.records import Phase, State
+
+
+class LocalState(State):
+    walk: paced.Walk
+
+
+class Local(Algorithm):
+    """One descent from `x0`, or else from a random point: SQP under constraints, or L-BFGS.
+
+    Args:
+        gradient: "reverse" or "forward" autodiff, "finite" differences, or "auto" for the first
+            of these that the objective supports.
+    """
+
+    population_size: int | None = 1
+    relax_constraints: bool = False
+    gradient: str = setting("auto", options=("auto", "reverse", "forward", "finite"))
+
+    least_population: ClassVar[int] = 1
+    _points_a_step: ClassVar[int] = 1
+    _stops_by_itself: ClassVar[bool] = True
+
+    def phases(self) -> Sequence[Phase]:
+        return ()
+
+    def _complete(self, driver: Driver, state: State) -> LocalState:
+        return driver.call(_begin, _descent(driver), state)
+
+    def _refine(self, driver: Driver, state: LocalState) -> LocalState:
+        descent = _descent(driver)
+        mode = driver.gradient_mode(self.gradient, descent.reads_constraints)
+        course, first = driver.call(
+            _open, descent, driver.space, state.ledger, state.walk, mode=mode
+        )
+        return driver.call(_close, course, state, drive.descend(driver, course, first))
+
+
+def _descent(driver: Driver) -> Paced:
+    return dataclasses.replace(descents.suited_to(driver), most_steps=None)
+
+
+def _begin(descent: Paced, state: State) -> LocalState:
+    return LocalState.extending(
+        state, walk=descents.walk_to_the_bottom(descent, state.ledger, state.ledger.best)
+    )
+
+
+def _open(
+    descent: Paced, space: Space, ledger: Ledger, walk: paced.Walk, *, mode: GradientMode
+) -> tuple[drive.Course[paced.Walk], drive.Progress[paced.Walk]]:
+    turn = descents.Turn.after(walk, engine.is_searching(ledger, 1))
+    course = drive.Course(descent, space, ledger.search_evals, mode, turn, mends=mode != "finite")
+    return course, drive.resume(course, ledger, walk)
+
+
+def _close(
+    course: drive.Course[paced.Walk], state: LocalState, progress: drive.Progress[paced.Walk]
+) -> LocalState:
+    ledger, walk, _ = progress
+    assert ledger.tolerance is not None
+    is_over: jax.Array = jnp.asarray(course.descent.is_over(course.space, walk))
+    # What is left may be too little for one more step.
+    limit = jnp.where(walk.steps == state.walk.steps, ledger.spent, ledger.search_evals)
+    tolerance = ledger.tolerance._replace(is_met=is_over)
+    ledger = dataclasses.replace(
+        ledger, nit=ledger.nit + 1, search_evals=limit, tolerance=tolerance
+    )
+    return state.replace(ledger=ledger, walk=walk, tick=state.tick + engine.TICKS_PER_PHASE)

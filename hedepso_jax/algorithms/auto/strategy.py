@@ -1,0 +1,125 @@
+"""CMA-ES, with a larger population at each restart (Auger and Hansen 2005).
+
+It needs no gradients, learns ill-conditioned shapes, and sees a funnel under ripples.
+"""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from hedepso_jax.algorithms.auto.evidence import Ending
+from hedepso_jax.algorithms.auto.samplers import BATCH, Batch
+from hedepso_jax.core import compare, trees
+from hedepso_jax.core.compare import Score
+from hedepso_jax.core.ledger import Ledger
+from hedepso_jax.core.random import Random
+from hedepso_jax.operators import covariance, shrinking
+from hedepso_jax.problem.space import Space
+
+_FIRST_SPREAD = 0.2  # of the box's widths
+_GROWTH = 4
+_LARGEST = 256
+_MOST_NUMBERS = 200_000  # in one generation
+_PATIENCE = 100
+_MOST_IDLE = 4  # reviews without a gain
+
+
+class Run(NamedTuple):
+    """One distribution, in units of the box, and the first `done` rows of a generation of `size`."""
+
+    distribution: covariance.Distribution
+    normal: jax.Array
+    score: Score
+    size: jax.Array
+    done: jax.Array
+    first: Score  # the median of its first generation
+    best: Score
+    reviewed: Score  # the best, when its progress was last reviewed
+    idle: jax.Array
+    has_ended: jax.Array
+
+
+def _capacity(dim: int) -> int:
+    return max(min(_LARGEST, _MOST_NUMBERS // dim) // BATCH, 1) * BATCH
+
+
+def _close(space: Space, ledger: Ledger, run: Run) -> Run:
+    """Adapt to a whole generation. Every 10 + 30·D/λ of them, see whether the run still matters."""
+    assert ledger.tolerance is not None
+    score = run.score.masked(jnp.arange(len(run.normal)) < run.size)
+    ranks = compare.rank(score)
+    new = covariance.adapt(run.distribution, run.normal, ranks, run.size)
+    (low, high), scale = space.first_bounds(), _scale(space)
+    mean = (space.fold(low + scale * new.mean) - low) / scale
+    places = compare.holders(ranks, jnp.stack([jnp.zeros_like(run.size), run.size // 2]))
+    top, middle = trees.take(score, places[0]), trees.take(score, places[1])
+    best = trees.where(compare.better(top, run.best), top, run.best)
+
+    is_due = new.age.astype(jnp.int32) % (10 + 30 * space.dim // run.size) == 0
+    has_gained = compare.better(best, run.reviewed)
+    idle = jnp.where(is_due, jnp.where(has_gained, 0, run.idle + 1), run.idle)
+    pace = jnp.abs(run.reviewed.value - best.value) + jnp.abs(middle.value - top.value)
+    needed = jnp.maximum(best.value - ledger.best_score.value, ledger.tolerance.floor(best.value))
+    is_inside = True if best.violation is None else best.violation == 0
+    has_shrunk = jnp.max(new.deviations) < jnp.finfo(mean.dtype).eps
+    is_slow = is_due & is_inside & (_PATIENCE * pace <= needed)
+    return run._replace(
+        distribution=new._replace(mean=jnp.where(high > low, mean, 0)),
+        done=jnp.zeros_like(run.done),
+        first=trees.where(new.age == 1, middle, run.first),
+        best=best,
+        reviewed=trees.where(is_due | (new.age == 1), best, run.reviewed),
+        idle=idle,
+        has_ended=is_slow | (idle >= _MOST_IDLE) | has_shrunk,
+    )
+
+
+def _scale(space: Space) -> jax.Array:
+    low, high = space.first_bounds()
+    return jnp.where(high > low, high - low, 1)
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Strategy:
+    """The sampler. After its largest population it goes back to the smallest."""
+
+    def begin(self, space: Space, ledger: Ledger, random: Random, last: Run | None) -> Run:
+        capacity, zero = _capacity(space.dim), jnp.zeros((), jnp.int32)
+        before = zero if last is None else last.size
+        size = jnp.where(before < capacity, jnp.clip(_GROWTH * before, BATCH, capacity), BATCH)
+        worst = ledger.best_score.masked(jnp.array(False))
+        return Run(
+            distribution=covariance.around(random.between(0.1, 0.9, space.dim), _FIRST_SPREAD),
+            normal=jnp.zeros((capacity, space.dim), ledger.best.dtype),
+            score=jax.tree.map(lambda one: jnp.full(capacity, one), worst),
+            size=size,
+            done=zero,
+            first=worst,
+            best=worst,
+            reviewed=worst,
+            idle=zero,
+            has_ended=jnp.array(False),
+        )
+
+    def ask(self, space: Space, ledger: Ledger, random: Random, own: Run) -> Batch:
+        normal = random.normal((BATCH, space.dim))
+        steps = covariance.sample(own.distribution, normal)
+        return Batch(space.first_bounds()[0][None] + _scale(space)[None] * steps, memo=normal)
+
+    def tell(
+        self, space: Space, ledger: Ledger, random: Random, own: Run, batch: Batch, score: Score
+    ) -> Run:
+        normal, score = shrinking.overwrite((own.normal, own.score), (batch.memo, score), own.done)
+        own = own._replace(normal=normal, score=score, done=own.done + BATCH)
+        # A loop is the `cond` that costs nothing when it is idle.
+        return jax.lax.while_loop(
+            lambda run: run.done >= jnp.maximum(run.size, 1),
+            lambda run: _close(space, ledger, run),
+            own,
+        )
+
+    def ending(self, space: Space, ledger: Ledger, own: Run) -> Ending:
+        return Ending(own.has_ended, own.best, own.first)

@@ -1,0 +1,74 @@
+"""What a search has learnt of a problem's minima, and the same in words."""
+
+import dataclasses
+
+import jax
+
+from hedepso_jax.core.types import PyTree
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class Minima:
+    """The best distinct minima in which descents ended, best first, on the axis after the runs'.
+
+    If fewer were found than were asked for, the last places hold NaN and a count of 0.
+
+    Attributes:
+        x: their points, in the structure of the bounds.
+        fun: their values.
+        count: how many descents ended in each.
+
+    Example:
+        >>> import hedepso_jax as hp
+        >>> wells = lambda x: (x[0] ** 2 - 1) ** 2 + 0.1 * x[0]
+        >>> minima = hp.minimize(wells, [(-2, 2)], algorithm="auto", minima=2).minima
+        >>> [round(float(x), 1) for x in minima.x[:, 0]]
+        [-1.0, 1.0]
+    """
+
+    x: PyTree
+    fun: jax.Array
+    count: jax.Array
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class Evidence:
+    """The counts on which `"auto"` stops.
+
+    Attributes:
+        descents: those that began at a point of their own, and not near an earlier minimum.
+        distinct: the places in which they ended.
+        hits: how many of them ended at the best value.
+        searches: how many separate populations and chains of minima ended there too.
+        since_new: the descents since one ended in a new place.
+    """
+
+    descents: jax.Array
+    distinct: jax.Array
+    hits: jax.Array
+    searches: jax.Array
+    since_new: jax.Array
+
+
+_RECENT = 10  # descents, within which a new minimum means that they were still appearing
+
+
+def in_words(evidence: Evidence, has_converged: bool) -> str:
+    """Why one run stopped, or what it knew when its budget ran out."""
+    descents, distinct, hits, searches, since_new = map(int, jax.tree.leaves(evidence))
+    found = f"{hits:,} of {descents:,} separate descents ended at the best value"
+    if searches:
+        found += f", as did {searches:,} separate wider " + (
+            "searches" if searches > 1 else "search"
+        )
+    if has_converged:
+        places = "one minimum" if distinct == 1 else f"{distinct:,} different places"
+        return f"Converged: {found}." + f" The descents found {places}." * (distinct > 0)
+    if distinct > 1 and since_new < _RECENT:
+        return (
+            f"The budget ran out with new minima still appearing, so a lower one may exist: {found}. "
+            "Raise max_evals to search on."
+        )
+    return f"The budget is spent: {found}."
