@@ -1,0 +1,1 @@
+"""What a right answer costs. See `python -m benchmarks.auto --help`."""
