@@ -12,7 +12,7 @@ from hedepso_jax.core.types import Whole
 from hedepso_jax.descent import differences
 from hedepso_jax.descent.base import Descent, Startable, Trial, Walk
 from hedepso_jax.descent.differences import Patch, Stencil
-from hedepso_jax.problem.driver import Driver
+from hedepso_jax.problem.driver import Dialogue, Driver
 from hedepso_jax.problem.requests import STATIC, Answer, Coverage, GradientMode, Request
 from hedepso_jax.problem.space import Space
 
@@ -177,6 +177,15 @@ def repeat(
         return goes_on & (nfev - before < evaluations)
 
     return driver.loop(continues, step, first)
+
+
+def take_turn(
+    driver: Driver, course: Course[Walk], first: Progress[Walk], steps: Whole
+) -> Progress[Walk]:
+    """`descend`, for a search that is mostly descents and has taken so many `steps` of them."""
+    if course.mends or course.mode == "finite":
+        return descend(driver, course, first)
+    return driver.converse(Dialogue(_ask, _tell), course, first, steps)
 
 
 def descend(

@@ -14,7 +14,7 @@ from jax import lax
 
 from hedepso_jax.core import compare, trees
 from hedepso_jax.core.compare import Score
-from hedepso_jax.descent import damping, differences
+from hedepso_jax.descent import damping, dense, differences
 from hedepso_jax.descent.base import Trial
 from hedepso_jax.problem.requests import Answer
 from hedepso_jax.problem.space import Space
@@ -102,18 +102,25 @@ def ahead(space: Space, walk: Walk) -> jax.Array:
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class LimitedMemory:
-    """The descent. It remembers `memory_size` steps, and `least_gain` is Armijo's constant c."""
+    """The descent. It remembers `memory_size` steps, or all of them if that is None.
 
-    memory_size: int = 10
+    `least_gain` is Armijo's constant c.
+    """
+
+    memory_size: int | None = 10
     least_gain: float = 1e-4
 
     batch_size: ClassVar[int] = 1
     reads_constraints: ClassVar[bool] = False
 
+    def _memory(self) -> optax.GradientTransformation:
+        size = self.memory_size
+        return dense.SCALE_BY_BFGS if size is None else optax.scale_by_lbfgs(size)
+
     def init(self, start: jax.Array, like: Score) -> Walk:
         """Until `start` is evaluated, the walk's score is the worst possible."""
         no, flat = jnp.array(False), jnp.zeros_like(start)
-        heading = _afresh(optax.scale_by_lbfgs(self.memory_size), flat)
+        heading = _afresh(self._memory(), flat)
         return Walk(start, like.masked(no), flat, heading, no, no)
 
     def next_point(self, space: Space, walk: Walk) -> Trial:
@@ -141,7 +148,7 @@ class LimitedMemory:
         self, space: Space, walk: Walk, point: jax.Array, score: Score, gradient: jax.Array
     ) -> Walk:
         """The walk after `point` was evaluated. One that is stuck tries steepest descent again."""
-        two_loop, width = optax.scale_by_lbfgs(self.memory_size), _width(space)
+        two_loop, width = self._memory(), _width(space)
         step, slope = (point - walk.x) / width, space.usable(point, gradient) * width
         moves = self._is_enough(space, walk, point, score)
         heading = lax.cond(

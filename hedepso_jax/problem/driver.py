@@ -7,19 +7,39 @@ that never see the objective, and they reach the objective only through `evaluat
 import abc
 import functools
 from collections.abc import Callable
-from typing import ParamSpec, TypeVar
+from typing import Any, NamedTuple, ParamSpec, TypeVar
 
 import jax
 from jax import lax
 
 from hedepso_jax.core import checks, trees
-from hedepso_jax.core.types import Flag, PyTree
+from hedepso_jax.core.types import Flag, PyTree, Whole
 from hedepso_jax.problem.evaluation import Evaluator
 from hedepso_jax.problem.requests import Answer, Request
 
 Carried = TypeVar("Carried")
 Parameters = ParamSpec("Parameters")
 Returned = TypeVar("Returned")
+
+
+class Dialogue(NamedTuple):
+    """A loop of one request: `memo, request = ask(fixed, last)`, `tell(fixed, last, memo, answer)`.
+
+    It lasts while what it carries `goes_on`.
+    """
+
+    ask: Callable[[Any, Any], tuple[PyTree, Request]]
+    tell: Callable[[Any, Any, PyTree, Answer], Any]
+
+    def __repr__(self) -> str:
+        return " ".join(f"{part.__module__}.{part.__qualname__}" for part in self)
+
+    def __call__(self, driver: "Driver", fixed: PyTree, first: Carried) -> Carried:
+        def step(last: Any) -> Any:
+            memo, request = driver.call(self.ask, fixed, last)
+            return driver.call(self.tell, fixed, last, memo, driver.evaluate(request))
+
+        return driver.loop(lambda last: driver.read(last.goes_on), step, first)  # type: ignore[attr-defined]
 
 
 class Driver(abc.ABC):
@@ -53,6 +73,10 @@ class Driver(abc.ABC):
     @abc.abstractmethod
     def call_fused(self, part: Callable[..., Returned], /, *traced: PyTree) -> Returned:
         """`part(a fused driver, *traced)`, for a closed loop that must hold the objective."""
+
+    def converse(self, dialogue: Dialogue, fixed: PyTree, first: Carried, steps: Whole) -> Carried:
+        """Run a dialogue. One that has had many `steps` in this run may be worth fusing."""
+        return dialogue(self, fixed, first)
 
     @abc.abstractmethod
     def read(self, tree: Carried) -> Carried:

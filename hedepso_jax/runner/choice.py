@@ -5,6 +5,7 @@ the same bits, so the choice follows from the call alone: never from a clock, fr
 already, or from what watches the search.
 """
 
+import math
 from typing import NamedTuple
 
 import jax
@@ -19,7 +20,8 @@ from hedepso_jax.runner.loop import UNLIMITED
 
 # So many steps from Python take about as long as compiling the fused loop.
 _BRIEF_STEPS = 10_000
-_FEW_RUNS, _ESCALATING = 16, 12
+_HOT_STEPS = 10_000  # and so many, as long as compiling one loop of a search
+_FEW_RUNS = 64
 _STEPS_TO_START = 30  # what beginning and ending a run is worth
 # An objective that touches so many numbers at one point makes the time of a step negligible.
 _COSTLY_NUMBERS = 1_000_000
@@ -38,6 +40,7 @@ class Choice(NamedTuple):
     is_study: bool = False
     is_short: bool = False  # too short to repay optimising the fused loop
     fuses_polish: bool = False  # though the search is stepped
+    fuses_after: float = math.inf  # the steps after which one loop of a stepped search is fused
 
     @property
     def is_stepped(self) -> bool:
@@ -83,9 +86,10 @@ def for_call(job: Job, runs: int, devices: tuple[jax.Device, ...], workload: Wor
         return STEPPED
     if not _can_step(job, devices):
         return FUSED
-    if job.algorithm._stops_by_itself and runs <= _FEW_RUNS:
-        return Choice(_BRIEF_STEPS * _ESCALATING // runs, is_short=True)
     loses_no_cores = runs == 1 or len(devices) == 1 or workload.widest >= _WIDE_NUMBERS
+    if job.algorithm._stops_by_itself and runs <= _FEW_RUNS:
+        # Nobody knows how long it will be, or which of its parts it will need.
+        return STEPPED._replace(fuses_after=math.inf if is_costly(workload) else _HOT_STEPS // runs)
     if runs * _steps(job) <= _BRIEF_STEPS or (is_costly(workload) and loses_no_cores):
         return STEPPED
     if runs > 1:

@@ -248,6 +248,7 @@ class SteppedExecutor:
         self._job = job = jax.device_put(batch.seated(job, batch.seats(job, 0)), device)
         self._served: list[int | None] = [None]  # the row, which copies of this executor share
         self._driver = SteppedDriver(job.evaluator, device, options, watch, supervisor)
+        self._driver.fuses_after = choice.fuses_after
         self._fuse = functools.cache(
             lambda stage: FusedExecutor(
                 whole, self.shape, choice, placement, workload, watch, [stage]

@@ -5,6 +5,7 @@ The solver's programs hold no objective and no data, so they serve every problem
 
 import dataclasses
 import functools
+import math
 from collections.abc import Callable, Hashable
 from concurrent.futures import Future
 from operator import itemgetter
@@ -18,16 +19,17 @@ from hedepso_jax.core import trees
 from hedepso_jax.core.compare import Score
 from hedepso_jax.core.ledger import Ledger
 from hedepso_jax.core.tolerance import Tolerance
-from hedepso_jax.core.types import Flag, PyTree
+from hedepso_jax.core.types import Array, Flag, PyTree, Whole
 from hedepso_jax.problem import constraints
 from hedepso_jax.problem.box import Box
-from hedepso_jax.problem.driver import Carried, Driver, FusedDriver, Returned
+from hedepso_jax.problem.driver import Carried, Dialogue, Driver, FusedDriver, Returned
 from hedepso_jax.problem.evaluation import Evaluator
 from hedepso_jax.problem.host import Call
 from hedepso_jax.problem.requests import Answer, Inputs, Request
 from hedepso_jax.runner.compiling import programs
 from hedepso_jax.runner.compiling.programs import Program, Signature
-from hedepso_jax.runner.compiling.xla_options import Options
+from hedepso_jax.runner.compiling.xla_options import Options, for_work
+from hedepso_jax.runner.packing import Packing
 from hedepso_jax.runner.supervisor import Supervisor
 from hedepso_jax.runner.watch import Watch
 
@@ -46,6 +48,15 @@ def _traced_outputs(evaluator: Evaluator, inputs: Inputs) -> list[jax.Array | No
 
 def _fused(part: Callable[..., PyTree], evaluator: Evaluator, *traced: PyTree) -> PyTree:
     return part(FusedDriver(evaluator), *traced)
+
+
+def _exchange(
+    arrays: tuple[Array, ...], answer: Answer, *, dialogue: Dialogue, packing: Packing
+) -> tuple[tuple[Array, ...], Request, jax.Array]:
+    fixed, last, memo = packing.unpack(arrays)
+    after = dialogue.tell(fixed, last, memo, answer)
+    memo, request = dialogue.ask(fixed, after)
+    return packing.pack((fixed, after, memo)), request, after.goes_on
 
 
 def _on_host(tree: PyTree) -> PyTree:
@@ -103,6 +114,7 @@ class SteppedDriver(Driver):
         self.device, self.supervisor, self._watch = device, supervisor, watch
         self.is_rehearsing = False
         self.avoids_copies = True
+        self.fuses_after: float = math.inf  # steps of one loop
         self._solver_options, self._objective_options = options
         self._uses_host = evaluator.problem.uses_host
         self._leaves = jax.tree.leaves(evaluator)
@@ -111,6 +123,7 @@ class SteppedDriver(Driver):
         self._programs: dict[Hashable, Program] = {}
         self._ready: dict[Hashable, jax.stages.Compiled] = {}
         self._flattener = _Flattener()
+        self._packings: dict[Packing, Packing] = {}
         self.gradient_mode = self._remembered(evaluator.gradient_mode)
         self.count_constraints = self._remembered(evaluator.count_constraints)
         self.exact_rows = self._remembered(evaluator.exact_rows)
@@ -160,21 +173,56 @@ class SteppedDriver(Driver):
         return self._run((part, *structures, *static.values()), find, leaves)
 
     def _with_objective(
-        self, function: Callable[..., PyTree], label: Hashable, *traced: PyTree
+        self,
+        function: Callable[..., PyTree],
+        label: Hashable,
+        *traced: PyTree,
+        options: Options | None = None,
     ) -> PyTree:
         """`function(evaluator, *traced)`. `label` stands for it and for the shapes of `traced`."""
 
         def find() -> Program:
-            inputs, options = Signature.of((self.evaluator, *traced)), self._objective_options
+            inputs, chosen = (
+                Signature.of((self.evaluator, *traced)),
+                options or self._objective_options,
+            )
             return programs.WITH_OBJECTIVES.get(
-                (label, inputs, self.device, *options.items()),
-                lambda: programs.compile_program(function, inputs, self.device, options),
+                (label, inputs, self.device, *chosen.items()),
+                lambda: programs.compile_program(function, inputs, self.device, chosen),
             )
 
         return self._run(label, find, self._leaves + jax.tree.leaves(traced))
 
     def call_fused(self, part: Callable[..., Returned], /, *traced: PyTree) -> Returned:
         return self._with_objective(functools.partial(_fused, part), part, *traced)
+
+    def converse(self, dialogue: Dialogue, fixed: PyTree, first: Any, steps: Whole) -> Any:
+        """One program tells and asks again, on packed arrays."""
+        if not self.is_rehearsing and not np.asarray(first.goes_on):
+            return first
+        if (
+            not self.is_rehearsing
+            and steps >= self.fuses_after
+            and self.supervisor.allows_evaluation()
+        ):
+            fused, label = (
+                functools.partial(_fused, dialogue),
+                (dialogue, jax.tree.structure(fixed)),
+            )
+            return self._with_objective(
+                fused, label, fixed, first, options=for_work(self.device, math.inf)
+            )
+        memo, request = self.call(dialogue.ask, fixed, first)
+        packing = Packing(Signature.of((fixed, first, memo)))
+        packing = self._packings.setdefault(packing, packing)  # the same object is quick to compare
+        arrays, goes_on = packing.pack((fixed, first, memo)), True
+        while goes_on:
+            answer = self.evaluate(request)
+            arrays, request, flag = self.call(
+                _exchange, arrays, answer, dialogue=dialogue, packing=packing
+            )
+            goes_on = np.asarray(flag) and not (self.is_rehearsing or self.supervisor.has_halted)
+        return packing.unpack(arrays)[1]
 
     def read(self, tree: Carried) -> Carried:
         return _on_host(tree)

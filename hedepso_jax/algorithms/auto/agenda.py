@@ -36,6 +36,7 @@ class Agenda(NamedTuple):
     clocks: jax.Array
     is_under_way: jax.Array
     endings: jax.Array
+    evals: jax.Array
     is_rough: jax.Array  # whether the best point came from a sampler, and has had no descent
     spent: jax.Array  # when this turn began
 
@@ -43,7 +44,7 @@ class Agenda(NamedTuple):
 def first(ledger: Ledger) -> Agenda:
     none, zero = jnp.zeros(len(Part), jnp.int32), jnp.zeros((), jnp.int32)
     clocks = jnp.zeros(len(Part), ledger.best.dtype)
-    return Agenda(zero, zero, clocks, none > 0, none, jnp.array(False), ledger.spent)
+    return Agenda(zero, zero, clocks, none > 0, none, none, jnp.array(False), ledger.spent)
 
 
 def _is_opening(ledger: Ledger, evidence: Evidence) -> jax.Array:
@@ -102,6 +103,7 @@ def after_turn(
         clocks=clocks,
         is_under_way=is_under_way,
         endings=old.endings + (is_last & has_ended).astype(jnp.int32),
+        evals=old.evals + is_last * (ledger.spent - old.spent),
         is_rough=is_rough,
         spent=ledger.spent,
     )

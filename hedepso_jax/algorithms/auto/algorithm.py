@@ -227,10 +227,11 @@ def _descend(
     driver: Driver, auto: Auto, descent: Paced, mode: GradientMode, state: AutoState
 ) -> AutoState:
     parts, notes = (auto, descent, driver.space), (state.agenda, state.known)
+    steps = driver.read(state.agenda.evals)[: Part.SCANNING].sum() // GRADIENT_COST
     own, course, first = driver.call(
         _open_descent, *parts, state.key, state.ledger, *notes, state.descents, mode=mode
     )
-    ledger, walk, _ = drive.descend(driver, course, first)
+    ledger, walk, _ = drive.take_turn(driver, course, first, steps)
     own = own._replace(walk=walk)
     return state.replace(
         **driver.call(_close_descent, *parts, ledger, *notes, own, state.tick, mode=mode)
@@ -280,7 +281,10 @@ def _sample(
     turn, is_new = driver.call(
         _open_sampling, driver.space, state.key, state.ledger, plan, part=part.value
     )
-    ledger, own = samplers.take_turn(driver, turn, state.ledger, state.samplers[place], is_new)
+    steps = driver.read(plan.evals)[part.value] // samplers.BATCH
+    ledger, own = samplers.take_turn(
+        driver, turn, state.ledger, state.samplers[place], is_new, steps
+    )
     changes = driver.call(
         _close_sampling, auto, turn, ledger, plan, state.known, own, state.tick, mode=mode
     )

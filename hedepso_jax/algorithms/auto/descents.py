@@ -26,12 +26,12 @@ _HOP_SHARE = 0.02  # of its height above the best value: how closely a hop finds
 
 
 def suited_to(driver: Driver) -> Paced:
-    """SQP under constraints, and otherwise L-BFGS."""
+    """SQP under constraints, and otherwise BFGS, whose memory is limited if there are many variables."""
     dim = driver.space.dim
     if suits_sqp(driver):
         descent = sqp.SequentialQuadratic(driver.count_constraints(), driver.exact_rows())
         return Paced(descent, most_steps=200 + 20 * dim)
-    return Paced(LimitedMemory(memory_size=min(max(2 * dim, 6), 20), least_gain=0.02))
+    return Paced(LimitedMemory(None if dim <= sqp.LARGEST_DIM else 10, least_gain=0.02))
 
 
 class Descents(NamedTuple):

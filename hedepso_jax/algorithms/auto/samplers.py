@@ -10,9 +10,9 @@ from hedepso_jax.algorithms.auto.evidence import Ending
 from hedepso_jax.core.compare import Score
 from hedepso_jax.core.ledger import Ledger, affordable
 from hedepso_jax.core.random import Random
-from hedepso_jax.core.types import Flag, PyTree
+from hedepso_jax.core.types import Flag, PyTree, Whole
 from hedepso_jax.descent.drive import Progress
-from hedepso_jax.problem.driver import Driver
+from hedepso_jax.problem.driver import Dialogue, Driver
 from hedepso_jax.problem.requests import Answer, Request
 from hedepso_jax.problem.space import Space
 
@@ -89,14 +89,10 @@ def _tell(turn: Turn, progress: Progress[Own], batch: Batch, answer: Answer) -> 
 
 
 def take_turn(
-    driver: Driver, turn: Turn, ledger: Ledger, own: Own, is_new: Flag
+    driver: Driver, turn: Turn, ledger: Ledger, own: Own, is_new: Flag, steps: Whole
 ) -> tuple[Ledger, Own]:
-    """Go on with a sampler's search, or begin the next if it `is_new`."""
-
-    def step(progress: Progress[Own]) -> Progress[Own]:
-        batch, request = driver.call(_ask, turn, progress)
-        return driver.call(_tell, turn, progress, batch, driver.evaluate(request))
-
+    """Go on with a sampler's search, or begin the next if it `is_new`. It has had so many `steps`."""
     own = driver.when(is_new, lambda last: driver.call(_begin, turn, ledger, last), own)
-    first = driver.call(_resume, turn, ledger, own)
-    return driver.loop(lambda progress: driver.read(progress.goes_on), step, first)[:2]
+    return driver.converse(
+        Dialogue(_ask, _tell), turn, driver.call(_resume, turn, ledger, own), steps
+    )[:2]
