@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from hedepso_jax.algorithms.auto.algorithm import Auto
+from hedepso_jax.algorithms.auto.algorithm import GRADIENT_COST, Auto
 from hedepso_jax.algorithms.auto.local import Local
 from hedepso_jax.algorithms.hedepso import HeDEPSO
 from hedepso_jax.algorithms.plus.algorithm import HeDEPSOPlus
@@ -76,6 +76,8 @@ def caveat(given: Algorithm) -> str | None:
     """What a report of this algorithm's results must add, lest they mislead."""
     if isinstance(given, HeDEPSOPlus) and given.gradient != "finite":
         return f"given gradients where it can have them, at {given.gradient_cost} evaluations each"
+    if isinstance(given, Auto) and given.gradient != "finite":
+        return f"given gradients where it can have them, at {GRADIENT_COST} evaluations each"
     return {DTTPSO: "a reconstruction", DMSDLPSO: "partly a reconstruction"}.get(type(given))
 
 

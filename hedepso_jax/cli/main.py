@@ -100,7 +100,9 @@ def _run(options: argparse.Namespace) -> int:
         problem = loading.load_problem(options.problem, options.dim)
         problem.refuse_rows("hedepso run")
         algorithm = loading.load_algorithm(options.algorithm, options.set)
-        job = make_job(problem, algorithm, options.seed, options.max_evals, options.target, None, 0)
+        job = make_job(
+            problem, algorithm, options.seed, options.max_evals, options.target, None, 0, tol=None
+        )
         watch = Watch(None, None, options.max_seconds)
         started = time.perf_counter()
         runs, devices = read_runs(options.runs), read_devices(None)

@@ -43,6 +43,7 @@ class Evidence:
         hits: how many of them ended at the best value.
         searches: how many separate populations and chains of minima ended there too.
         since_new: the descents since one ended in a new place.
+        revision: that of the method which ran.
     """
 
     descents: jax.Array
@@ -50,6 +51,7 @@ class Evidence:
     hits: jax.Array
     searches: jax.Array
     since_new: jax.Array
+    revision: jax.Array
 
 
 _RECENT = 10  # descents, within which a new minimum means that they were still appearing
@@ -57,7 +59,7 @@ _RECENT = 10  # descents, within which a new minimum means that they were still 
 
 def in_words(evidence: Evidence, has_converged: bool) -> str:
     """Why one run stopped, or what it knew when its budget ran out."""
-    descents, distinct, hits, searches, since_new = map(int, jax.tree.leaves(evidence))
+    descents, distinct, hits, searches, since_new, _ = map(int, jax.tree.leaves(evidence))
     found = f"{hits:,} of {descents:,} separate descents ended at the best value"
     if searches:
         found += f", as did {searches:,} separate wider " + (
@@ -68,7 +70,7 @@ def in_words(evidence: Evidence, has_converged: bool) -> str:
         return f"Converged: {found}." + f" The descents found {places}." * (distinct > 0)
     if distinct > 1 and since_new < _RECENT:
         return (
-            f"The budget ran out with new minima still appearing, so a lower one may exist: {found}. "
-            "Raise max_evals to search on."
+            f"The budget ran out with new minima still appearing, so a lower one may exist: "
+            f"{found}. Raise max_evals to search on."
         )
     return f"The budget is spent: {found}."

@@ -12,7 +12,7 @@ _ROUNDINGS = 64
 
 
 class Tolerance(NamedTuple):
-    """`tol` is 0 for a run that never stops by itself. `level` is the median of its first values."""
+    """`tol` is 0 for a run that never stops by itself. `level` is its first values' median."""
 
     tol: jax.Array
     level: jax.Array

@@ -15,7 +15,7 @@ from hedepso_jax.core.elementary import dot
 class Memory(NamedTuple):
     """The first three fields are those of `optax.ScaleByLBFGSState`."""
 
-    count: jax.Array
+    count: jax.Array  # type: ignore[assignment]
     params: jax.Array
     updates: jax.Array
     inverse: jax.Array

@@ -1,4 +1,4 @@
-"""Derivatives by one-sided finite differences: further requests, around a point that is known."""
+"""Derivatives by finite differences: further requests, around a point that is known."""
 
 from typing import NamedTuple
 
@@ -85,6 +85,21 @@ def tell(stencil: Stencil, answer: Answer) -> Stencil:
         first=index[-1] + 1,
         goes_on=index[-1] + 1 < len(stencil.x),
     )
+
+
+def mirrored(space: Space, stencil: Stencil, is_wanted: Flag) -> Stencil:
+    """The same on the other side of `x`, before any of it is evaluated."""
+    moved = space.confine(stencil.x - (stencil.moved - stencil.x))
+    return stencil._replace(moved=moved, goes_on=stencil.goes_on & is_wanted)
+
+
+def joined(one: Stencil, other: Stencil) -> Stencil:
+    """A stencil whose `derivatives` are central, wherever the other side gave a number."""
+    dim = len(one.x)
+    step, span = one.moved - one.x, one.moved - other.moved
+    central = one.centre[None] + (one.around[:dim] - other.around[:dim]) * (step / span)[:, None]
+    around = jnp.where(jnp.isfinite(central), central, one.around[:dim])
+    return one._replace(around=jnp.concatenate([around, one.around[dim:]]))
 
 
 def derivatives(stencil: Stencil) -> jax.Array:

@@ -31,6 +31,7 @@ class Course(Generic[Walk]):
     """A descent that ends at the target, with its `turn`, or before `ledger.spent` > `limit`.
 
     If it `mends`, finite differences replace those of autodiff's derivatives that are NaN.
+    Where it `is_central`, differences are taken on both sides, which doubles their cost.
     """
 
     descent: Descent[Walk]
@@ -39,6 +40,7 @@ class Course(Generic[Walk]):
     mode: GradientMode = dataclasses.field(metadata=STATIC)
     turn: Turn[Walk] | None = None
     mends: bool = dataclasses.field(default=False, metadata=STATIC)
+    is_central: jax.Array | None = None
 
 
 class Progress(NamedTuple, Generic[Walk]):
@@ -52,7 +54,8 @@ class Progress(NamedTuple, Generic[Walk]):
 def _cost(course: Course[Walk], ledger: Ledger) -> jax.Array | int:
     """The evaluations that one step may be charged."""
     if course.mode == "finite":
-        return 1 + jnp.sum(course.space.is_continuous(), dtype=jnp.int32)
+        sides = 1 if course.is_central is None else 1 + course.is_central.astype(jnp.int32)
+        return 1 + sides * jnp.sum(course.space.is_continuous(), dtype=jnp.int32)
     return course.descent.batch_size * ledger.autodiff_cost
 
 
@@ -202,6 +205,13 @@ def descend(
         answer = driver.evaluate(request)
         return driver.call(_tell_neighbours, ledger, stencil, request.points, answer)
 
+    def take_all(ledger: Ledger, stencil: Stencil) -> tuple[Ledger, Stencil]:
+        if course.space.dim <= differences.BLOCK:
+            return driver.when(stencil.goes_on, take_neighbours, (ledger, stencil))
+        return driver.loop(
+            lambda carried: driver.read(carried[1].goes_on), take_neighbours, (ledger, stencil)
+        )
+
     def step(progress: Progress[Walk]) -> Progress[Walk]:
         trial, request = driver.call(_ask, course, progress)
         answer = driver.evaluate(request)
@@ -210,12 +220,15 @@ def descend(
         if course.mode != "finite":
             return driver.call(_tell, course, progress, trial, answer)
         ledger, stencil, answer = driver.call(_tell_centre, course, progress, trial, answer)
-        if course.space.dim <= differences.BLOCK:
-            ledger, stencil = driver.when(stencil.goes_on, take_neighbours, (ledger, stencil))
-        else:
-            ledger, stencil = driver.loop(
-                lambda carried: driver.read(carried[1].goes_on), take_neighbours, (ledger, stencil)
-            )
-        return driver.call(_tell_differences, course, ledger, progress.walk, trial, answer, stencil)
+        ledger, after = take_all(ledger, stencil)
+        if (is_central := course.is_central) is not None:
+
+            def take_other_side(carried: tuple[Ledger, Stencil]) -> tuple[Ledger, Stencil]:
+                mirror = driver.call(differences.mirrored, course.space, stencil, is_central)
+                ledger, mirror = take_all(carried[0], mirror)
+                return ledger, driver.call(differences.joined, carried[1], mirror)
+
+            ledger, after = driver.when(is_central, take_other_side, (ledger, after))
+        return driver.call(_tell_differences, course, ledger, progress.walk, trial, answer, after)
 
     return repeat(driver, step, first, evaluations)

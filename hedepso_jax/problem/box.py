@@ -11,7 +11,7 @@ import numpy as np
 
 from hedepso_jax.core import checks, limits, notices, resolution, trees
 from hedepso_jax.core.trees import numpy_for
-from hedepso_jax.core.types import Array, PyTree
+from hedepso_jax.core.types import Array, Flag, PyTree
 from hedepso_jax.problem import key_order
 from hedepso_jax.problem.chart import Chart, Kind
 from hedepso_jax.problem.layout import Layout, as_floats, is_array_like
@@ -174,7 +174,7 @@ class Box:
         lower, upper = chart.open_bounds(self.lower, self.upper, spread)
         return trees.changed(self, lower=lower, upper=upper, chart=chart)
 
-    def has_run_away(self, u: Array) -> Array | bool:
+    def has_run_away(self, u: Array) -> Flag:
         """Whether any variable of each point is near the far end of an open side."""
         return self.chart is not None and self.chart.has_run_away(u, self.lower, self.upper).any(-1)
 

@@ -14,22 +14,16 @@ from hedepso_jax.core.types import PyTree, Real, Whole
 from hedepso_jax.problem import constraints
 from hedepso_jax.problem.bounds import Bounds
 from hedepso_jax.problem.outputs import check_first_values
-from hedepso_jax.problem.requests import Answer
+from hedepso_jax.problem.requests import Request
 from hedepso_jax.runner import loop
 from hedepso_jax.runner.compiling import xla_options
 from hedepso_jax.runner.devices.blocks import deliver
 from hedepso_jax.runner.devices.placement import read_devices
 from hedepso_jax.runner.intake import noise
 from hedepso_jax.runner.job import as_problem, make_job
-from hedepso_jax.runner.stepped import SteppedDriver
-from hedepso_jax.runner.supervisor import Supervisor
-from hedepso_jax.runner.watch import Watch
-from hedepso_jax.search import engine, runaway
+from hedepso_jax.runner.replaying import ReplayingDriver, Tape, Waiting
 from hedepso_jax.search.algorithm import Algorithm
-from hedepso_jax.search.records import Proposal
 from hedepso_jax.search.starts import for_one_run
-
-_FIRST_POPULATION = -1  # the phase before the algorithm's own
 
 
 def _elsewhere(x: PyTree) -> float:
@@ -37,11 +31,12 @@ def _elsewhere(x: PyTree) -> float:
 
 
 class AskTell:
-    """One run, whose points the caller evaluates: that of `minimize`, without local searches.
+    """One run, whose points the caller evaluates: that of `minimize`, without a polish.
 
     The arguments are those of `minimize`. With `constrained`, each `tell` also gives the values of
     the constraints, and `tolerance` is that of the equalities. The polish's share of `max_evals`
-    stays unspent; an algorithm with `polish=None` spends it all.
+    stays unspent; an algorithm with `polish=None` spends it all. "auto" and "local" descend by
+    finite differences, and other algorithms leave their descents out.
 
     Example:
         >>> import hedepso_jax as hp
@@ -52,8 +47,6 @@ class AskTell:
         >>> [round(float(x), 1) for x in search.result().x]
         [1.0, 1.0]
     """
-
-    _look: runaway.Look | None = None  # follows the search, if a side is open
 
     @checks.explaining_keywords
     @flags.turned_off()
@@ -69,27 +62,28 @@ class AskTell:
         integrality: PyTree = None,
         constrained: bool = False,
         tolerance: float = constraints.DEFAULT_TOLERANCE,
+        tol: Real | None = None,
+        minima: int | None = None,
     ) -> None:
         x0 = for_one_run(x0)
         stand_in = constraints.Constraints(_elsewhere) if constrained else None
         problem = as_problem(_elsewhere, bounds, (), stand_in, integrality, x0)
-        self._job = make_job(problem, algorithm, seed, max_evals, target, x0, history=0)
+        self._job = make_job(
+            problem, algorithm, seed, max_evals, target, x0, 0, tol=tol, minima=minima
+        )
         self._tolerance = checks.within(tolerance, "tolerance", 0)
-        job = self._job
-        noise.check_algorithm(job)
-        self._state, request = engine.draw(self._driver, job.algorithm, job.start.of_run(0))
-        self._phase, self._is_done, self._has_asked = _FIRST_POPULATION, False, False
-        self._proposal: Proposal | None = None
-        self._points = np.asarray(request.points)
-        self._active: Any = np.asarray(request.active)
+        noise.check_algorithm(self._job)
+        self._tape, self._has_asked = Tape(), False
+        self._run: loop.Run | None = None
+        self._request: Request | None = None
+        self._go_on()
 
     @functools.cached_property
-    def _driver(self) -> SteppedDriver:
+    def _driver(self) -> ReplayingDriver:
         job, device = self._job, read_devices(None)[0]
         dim = job.problem.dim
         options = xla_options.for_stepping(device, job.algorithm.size(dim), dim, 0)
-        watch, supervisor = Watch(False, None, None), Supervisor(lambda: False, None)
-        return SteppedDriver(job.evaluator, device, options, watch, supervisor)
+        return ReplayingDriver(job.evaluator, device, options, self._tape)
 
     def __getstate__(self) -> dict[str, object]:
         """A copy finds its compiled programs again."""
@@ -97,15 +91,15 @@ class AskTell:
 
     @property
     def done(self) -> bool:
-        """Whether the budget is spent or the target is reached."""
-        return self._is_done
+        """Whether the budget is spent, the target is reached or the search has converged."""
+        return self._request is None
 
     def ask(self) -> PyTree:
         """The next points, stacked along the first axis as NumPy arrays; the same until `tell`."""
-        if self._is_done:
+        if self._request is None:
             raise RuntimeError("The search is over. Check .done before asking, and read .result().")
         self._has_asked = True
-        return self._job.problem.box.point(self._points[self._active])
+        return self._job.problem.box.point(np.asarray(self._request.points)[self._active])
 
     @flags.turned_off()
     def tell(
@@ -119,7 +113,7 @@ class AskTell:
 
         `inequalities` and `equalities` have a row for each point, as `Constraints` would return.
         """
-        if not self._has_asked:
+        if self._request is None or not self._has_asked:
             raise RuntimeError("There is nothing to tell: call ask() first.")
         if bool(self._job.problem.conditions) == (inequalities is None and equalities is None):
             raise ValueError(
@@ -128,25 +122,47 @@ class AskTell:
         told = self._rows(values, "values")
         if told.shape[1] != 1:
             raise ValueError(f"values must have one number for each point, not {told.shape[1]}.")
-        if self._phase == _FIRST_POPULATION:
+        if self._run is None:
             check_first_values(checks.unmasked(values).ravel())
-        excess = [
-            constraints.violation(self._rows(given, name), low, high, np)
+        parts = [
+            (self._rows(given, name), low, high)
             for name, given, low, high in (
                 ("inequalities", inequalities, -np.inf, 0.0),
                 ("equalities", equalities, -self._tolerance, self._tolerance),
             )
             if given is not None
         ]
-        violation = np.stack(excess).sum(axis=0) if excess else None
-        self._take(Score(value=told[:, 0], violation=violation))
-        self._prepare()
+        excess = [constraints.violation(*part, np) for part in parts]
+        score = Score(value=told[:, 0], violation=np.stack(excess).sum(axis=0) if excess else None)
+        found = np.concatenate([told[:, :0], *(part[0] for part in parts)], axis=1)
+        if self._run is None:
+            counts = [part[0].shape[1] for part in parts]
+            low, high = (
+                (np.repeat([part[i] for part in parts], counts) for i in (1, 2))
+                if parts
+                else ([], [])
+            )
+            self._tape.limits = np.asarray(low, told.dtype), np.asarray(high, told.dtype)
+        elif self._request.reads_constraints and found.shape[1] != len(self._tape.limits[0]):
+            raise ValueError(
+                f"The first tell() gave {len(self._tape.limits[0])} constraints for each point, "
+                f"and this one gives {found.shape[1]}. Give the same ones each time."
+            )
+        self._driver.give(self._request, score, found)
+        self._go_on()
 
     @flags.turned_off()
     def result(self) -> Result:
         """The best so far."""
-        outcome = loop.Outcome(jax.device_get(self._state.ledger), None, np.bool_(self._is_done))
-        return deliver(self._job, loop.as_result(self._job, outcome), None)
+        assert self._tape.ledger is not None
+        findings = self._run and self._job.algorithm._findings(self._run.state)
+        outcome = loop.Outcome(self._tape.ledger, None, np.bool_(self.done), findings or None)
+        return deliver(self._job, loop.as_result(self._job, jax.device_get(outcome)), None)
+
+    @property
+    def _active(self) -> np.ndarray:
+        assert self._request is not None
+        return np.asarray(self._request.active)
 
     def _rows(self, given: ArrayLike, name: str) -> Any:
         """What was told, as a row for each proposed point."""
@@ -160,41 +176,16 @@ class AskTell:
         with np.errstate(over="ignore"):
             return rows.astype(checks.float_type())
 
-    def _take(self, score: Score) -> None:
-        driver, answer = self._driver, Answer(score, self._active)
-        parts = self._job.algorithm, driver.space
-        if self._look is not None:
-            return self._look_on(
-                driver.call(runaway.tell, driver.space, self._look, self._points, answer)
-            )
-        if self._proposal is None:
-            self._state = driver.call(engine.accept_population, *parts, self._state, answer)
-        else:
-            told = self._state, self._proposal, answer
-            self._state = driver.call(engine.accept, *parts, *told, phase=self._phase)
-        self._phase, self._has_asked = (self._phase + 1) % len(self._job.algorithm.phases()), False
-        if self._phase == 0:
-            least = driver.call(engine.least_to_continue, *parts, self._state)
-            self._is_done = not engine.is_searching(*driver.read((self._state.ledger, least)))
-            if self._is_done and driver.space.opens is not None:
-                self._look_on(driver.call(runaway.begin, driver.space, True, self._state.ledger))
+    def _next_piece(self) -> loop.Run:
+        if self._run is None:
+            return loop.start(self._driver, self._job, 0)
+        return loop.advance(self._driver, self._job, self._run, generations=1)
 
-    def _look_on(self, look: runaway.Look) -> None:
-        self._look, self._is_done = look, not look.goes_on
-        self._state = self._state.replace(ledger=look.ledger)
-
-    def _prepare(self) -> None:
-        """Find the next phase that wants any point."""
-        while not self._is_done:
-            algorithm, space = self._job.algorithm, self._job.problem.space
-            if self._look is not None:
-                request = self._driver.call(runaway.ask, space, self._look)
-            else:
-                self._proposal, request = self._driver.call(
-                    engine.propose, algorithm, space, self._state, phase=self._phase
-                )
-            self._points, self._active = np.asarray(request.points), np.asarray(request.active)
-            if self._active.any():
-                return
-            blank = np.zeros(len(self._active), checks.float_type())
-            self._take(jax.tree.map(lambda _, blank=blank: blank, self._state.ledger.best_score))
+    def _go_on(self) -> None:
+        """Search until some points are wanted, or to the end."""
+        self._request, self._has_asked = None, False
+        try:
+            while self._run is None or self._run.is_searching:
+                self._run = self._driver.play(self._next_piece)
+        except Waiting as waiting:
+            self._request = waiting.request

@@ -8,12 +8,14 @@ import jax
 import numpy as np
 
 from hedepso_jax.algorithms.auto.algorithm import Auto
+from hedepso_jax.algorithms.auto.local import Local
 from hedepso_jax.algorithms.registry import as_algorithm
 from hedepso_jax.core import checks, limits, resolution, trees
 from hedepso_jax.core.random import key_words
 from hedepso_jax.core.tolerance import USUAL
 from hedepso_jax.core.types import Array, PyTree, Real, Whole
 from hedepso_jax.descent import averaging
+from hedepso_jax.descent.polish import LBFGS
 from hedepso_jax.problem.bounds import Bounds, around
 from hedepso_jax.problem.evaluation import Evaluator
 from hedepso_jax.problem.problem import Problem
@@ -156,7 +158,19 @@ def make_job(
     _check_room(budget, algorithm.size(dim), keeps_extras, problem.is_noisy)
     budget = budget - np.int32(keeps_extras)
     target = np.nan if target is None else checks.within(target, "target") - problem.offset
+    if (
+        algorithm._stops_by_itself
+        and algorithm.polish is None
+        and any(any(c.is_exact) for c in problem.conditions)
+    ):
+        algorithm = trees.changed(
+            algorithm, polish=LBFGS(max_share=0.02)
+        )  # to end on the equalities
     if problem.is_noisy:
+        if isinstance(algorithm, Local):
+            raise ValueError(
+                "Noise misleads a descent. Use algorithm='auto', or a mean over fixed keys."
+            )
         polish = trees.changed(averaging.Averaging(), target=target)
         algorithm, target = trees.changed(algorithm, polish=polish), np.nan
     if algorithm.polish is not None and not checks.is_traced((algorithm.polish, budget)):

@@ -64,7 +64,7 @@ def _on_host(tree: PyTree) -> PyTree:
     if isinstance(tree, Ledger | Score):
         return trees.changed(tree, **{name: _on_host(part) for name, part in vars(tree).items()})
     if isinstance(tree, Tolerance):
-        return Tolerance(*map(np.asarray, tree))
+        return Tolerance(*map(_on_host, tree))
     if tree is None:
         return None
     if type(tree) is tuple:
@@ -206,7 +206,7 @@ class SteppedDriver(Driver):
             and self.supervisor.allows_evaluation()
         ):
             fused, label = (
-                functools.partial(_fused, dialogue),
+                functools.partial(_fused, dialogue.__call__),
                 (dialogue, jax.tree.structure(fixed)),
             )
             return self._with_objective(
@@ -221,7 +221,9 @@ class SteppedDriver(Driver):
             arrays, request, flag = self.call(
                 _exchange, arrays, answer, dialogue=dialogue, packing=packing
             )
-            goes_on = np.asarray(flag) and not (self.is_rehearsing or self.supervisor.has_halted)
+            goes_on = bool(np.asarray(flag)) and not (
+                self.is_rehearsing or self.supervisor.has_halted
+            )
         return packing.unpack(arrays)[1]
 
     def read(self, tree: Carried) -> Carried:

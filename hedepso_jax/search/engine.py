@@ -263,12 +263,12 @@ def is_searching(ledger: Ledger, least: int) -> jax.Array:
 
 
 def generation(driver: Driver, algorithm: Search, state: State) -> State:
-    """Run every phase once. Noise would mislead a local search."""
+    """Run every phase once."""
     for phase in range(len(algorithm.phases())):
         proposal, request = driver.call(propose, algorithm, driver.space, state, phase=phase)
         answer = driver.evaluate(request)
         state = driver.call(accept, algorithm, driver.space, state, proposal, answer, phase=phase)
-    return state if driver.is_noisy and algorithm.phases() else algorithm._refine(driver, state)
+    return algorithm._refine(driver, state) if driver.refines or not algorithm.phases() else state
 
 
 def step(driver: Driver, algorithm: Search, state: State) -> State:

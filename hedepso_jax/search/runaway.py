@@ -56,7 +56,7 @@ def _reach(space: Space, x: jax.Array) -> jax.Array:
 def begin(space: Space, is_due: Flag, ledger: Ledger) -> Look:
     """A look around the best point."""
     x, none = ledger.best, jnp.zeros((), jnp.int32)
-    goes_on = is_due & _reach(space, x).any() & ~ledger.has_reached_target
+    goes_on = _reach(space, x).any() & is_due & ~ledger.has_reached_target
     goes_on &= ledger.spent < ledger.max_evals
     reach = _reach(space, x).max()
     unknown = ledger.best_score.masked(jnp.array(False))

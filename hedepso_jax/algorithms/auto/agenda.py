@@ -11,7 +11,6 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from hedepso_jax.core.findings import Evidence
 from hedepso_jax.core.ledger import Ledger
 from hedepso_jax.core.types import Flag
 
@@ -24,7 +23,6 @@ class Part(enum.IntEnum):
 
 SAMPLERS = Part.SCANNING, Part.STRATEGY, Part.POPULATION
 _OPENING_EVALS, _OPENING_EVALS_PER_DIM = 1000, 50
-_OPENING_DESCENTS = 8  # if they all agree, however long they take
 _CLOSING_SHARE = 0.02  # of the budget
 
 
@@ -37,7 +35,7 @@ class Agenda(NamedTuple):
     is_under_way: jax.Array
     endings: jax.Array
     evals: jax.Array
-    is_rough: jax.Array  # whether the best point came from a sampler, and has had no descent
+    is_rough: jax.Array  # whether the best point came from a sampler or from one-sided differences
     spent: jax.Array  # when this turn began
 
 
@@ -47,24 +45,21 @@ def first(ledger: Ledger) -> Agenda:
     return Agenda(zero, zero, clocks, none > 0, none, none, jnp.array(False), ledger.spent)
 
 
-def _is_opening(ledger: Ledger, evidence: Evidence) -> jax.Array:
-    length = jnp.minimum(
-        _OPENING_EVALS + _OPENING_EVALS_PER_DIM * len(ledger.best), ledger.max_evals // 4
-    )
-    is_unanimous = (evidence.distinct <= 1) & (evidence.descents < _OPENING_DESCENTS)
-    return (ledger.nfev < length) | (is_unanimous & (ledger.spent < ledger.max_evals // 4))
+def _is_opening(ledger: Ledger) -> jax.Array:
+    length = _OPENING_EVALS + _OPENING_EVALS_PER_DIM * len(ledger.best)
+    return (ledger.nfev < length) & (ledger.spent < ledger.max_evals // 3)
 
 
 def after_turn(
     old: Agenda,
     ledger: Ledger,
-    evidence: Evidence,
     shares: jax.Array,
     leading_shares: jax.Array,
     can_descend: Flag,
     has_gained: Flag,
     has_ended: jax.Array,
     is_walking: Flag,
+    is_finite: bool,
 ) -> Agenda:
     """Charge the last turn, and give out the next."""
     parts, dtype = jnp.arange(len(Part), dtype=jnp.int32), old.clocks.dtype
@@ -74,12 +69,14 @@ def after_turn(
     # A sweep that gains nothing has had its lead.
     is_swept = has_ended & (old.part == Part.SCANNING.value)
     leader = jnp.where(is_swept & (leader == old.part) & ~old.is_rough & ~has_gained, 0, leader)
-    is_rough = jnp.where(has_gained | was_polish, ~was_descent, old.is_rough)
+    is_rough = jnp.where(
+        has_gained | was_polish, ~was_polish & (~was_descent | is_finite), old.is_rough
+    )
     is_under_way = jnp.where(
         is_last, jnp.where(was_descent, is_walking, ~has_ended), old.is_under_way
     )
 
-    is_opening = _is_opening(ledger, evidence) & can_descend & (shares[0] > 0)
+    is_opening = _is_opening(ledger) & can_descend & (shares[0] > 0)
     rates = jnp.where(parts == leader, leading_shares, shares)
     cost = jnp.maximum(ledger.spent - old.spent, 1).astype(dtype)
     clocks = old.clocks + jnp.where(is_last & ~is_opening & ~was_polish, cost / rates, 0)
@@ -94,7 +91,9 @@ def after_turn(
     is_closing = ledger.search_evals - ledger.spent <= _CLOSING_SHARE * ledger.max_evals.astype(
         dtype
     )
-    must_polish = is_rough & ((has_ended & ~was_descent) | is_closing)
+    must_polish = is_rough & (
+        jnp.where(was_descent, is_finite & ~jnp.asarray(is_walking), has_ended) | is_closing
+    )
     polishes = can_descend & (must_polish | is_under_way[Part.POLISH.value])
     is_under_way &= ~(must_polish & is_descent)
     return Agenda(

@@ -31,6 +31,7 @@ from hedepso_jax.search import engine
 from hedepso_jax.search.algorithm import Algorithm
 from hedepso_jax.search.records import Findings, Phase, State
 
+REVISION = 1  # raise it with any change to the method or to its state
 GRADIENT_COST = 3
 _KEPT_MINIMA = 32
 _BATCHES = 25  # in one turn of a sampler
@@ -52,11 +53,12 @@ class Auto(Algorithm):
     population_size: int | None = samplers.BATCH
     relax_constraints: bool = False
     gradient: str = setting("auto", options=("auto", "reverse", "forward", "finite"))
+    revision: int = setting(REVISION, REVISION, REVISION)
     minima: int = setting(0, 0, 1000)
     shares: tuple[float, ...] = (1.0, 1.0, 0.0, 0.15, 1.0, 3.0)
     leading_shares: tuple[float, ...] = (6.0, 10.0, 0.0, 4.0, 2.0, 10.0)
-    finite_shares: tuple[float, ...] = (1.0, 0.3, 0.0, 0.5, 4.0, 0.5)
-    finite_leading_shares: tuple[float, ...] = (2.0, 1.0, 0.0, 6.0, 8.0, 4.0)
+    finite_shares: tuple[float, ...] = (2.0, 0.3, 0.0, 0.7, 8.0, 0.3)
+    finite_leading_shares: tuple[float, ...] = (3.0, 1.0, 0.0, 30.0, 12.0, 4.0)
 
     least_population: ClassVar[int] = 1
     _points_a_step: ClassVar[int] = 2
@@ -86,6 +88,12 @@ class Auto(Algorithm):
             state = driver.when(part == each.value, sample, state, is_rare=True)
         return state
 
+    def _given_more(self, state: AutoState) -> AutoState:
+        """Saved runs whose budget has grown. A population that has shrunk must begin again."""
+        is_kept = np.arange(len(Part)) != Part.POPULATION
+        plan = state.agenda._replace(is_under_way=state.agenda.is_under_way & is_kept)
+        return state.replace(agenda=plan)
+
     def _findings(self, state: AutoState) -> Findings:
         catalogue = state.known.catalogue
         minima = Minima(catalogue.x, catalogue.score.value, catalogue.count)
@@ -105,7 +113,7 @@ def _begin(auto: Auto, descent: Paced, space: Space, state: State) -> AutoState:
     return AutoState.extending(
         state.replace(ledger=ledger),
         agenda=first,
-        known=evidence.blank(ledger, max(_KEPT_MINIMA, auto.minima)),
+        known=evidence.blank(ledger, max(_KEPT_MINIMA, auto.minima), auto.revision),
         descents=descents.begin(descent, ledger, state.position, state.score),
         samplers=tuple(map(blank, _SAMPLERS)),
     )
@@ -142,10 +150,19 @@ def _open_descent(
     if auto.minima > 1:
         scores = known.catalogue.score
         to_beat = trees.take(scores, compare.order(scores)[auto.minima - 1])
-    started = descents.start(descent, space, ledger, key, plan.part, own, to_beat)
+    started = descents.start(
+        descent, space, ledger, key, plan.part, own, to_beat, known.evidence.distinct
+    )
     own = trees.where(trees.take(plan.is_under_way, plan.part), own, started)
     turn = descents.Turn.after(own.walk, _is_due(ledger, plan.part < Part.SCANNING.value))
-    course = drive.Course(descent, space, ledger.search_evals, mode, turn)
+    course = drive.Course(
+        descent,
+        space,
+        ledger.search_evals,
+        mode,
+        turn,
+        is_central=plan.part == Part.POLISH.value if mode == "finite" else None,
+    )
     return own, course, drive.resume(course, ledger, own.walk)
 
 
@@ -170,18 +187,18 @@ def _review(
         else (auto.shares, auto.leading_shares)
     )
     shares, leading = (jnp.asarray(table, dtype) for table in tables)
-    step = 1 + space.dim if is_finite else GRADIENT_COST
+    step = 1 + 2 * space.dim if is_finite else GRADIENT_COST
     can_descend = (ledger.search_evals - ledger.spent >= step) & (mode is not None)
     plan = agenda.after_turn(
         plan,
         ledger,
-        known.evidence,
         shares,
         leading,
         can_descend,
         has_gained,
         ending.has_ended,
         is_walking,
+        is_finite,
     )
     has_searched_widely = (plan.endings[Part.STRATEGY.value] > 0) | (
         shares[Part.STRATEGY.value] == 0
@@ -223,6 +240,16 @@ def _close_descent(
     }
 
 
+def _mend(
+    driver: Driver,
+    course: drive.Course[paced.Walk],
+    mends: jax.Array,
+    first: drive.Progress[paced.Walk],
+) -> drive.Progress[paced.Walk]:
+    first = first._replace(goes_on=driver.read(first.goes_on) & driver.read(mends))
+    return drive.descend(driver, dataclasses.replace(course, mends=True), first)
+
+
 def _descend(
     driver: Driver, auto: Auto, descent: Paced, mode: GradientMode, state: AutoState
 ) -> AutoState:
@@ -231,6 +258,9 @@ def _descend(
     own, course, first = driver.call(
         _open_descent, *parts, state.key, state.ledger, *notes, state.descents, mode=mode
     )
+    if mode != "finite":
+        mend = functools.partial(_mend, driver, course, own.mends)
+        first = driver.when(own.mends, mend, first, is_rare=True)
     ledger, walk, _ = drive.take_turn(driver, course, first, steps)
     own = own._replace(walk=walk)
     return state.replace(

@@ -42,13 +42,14 @@ class Members(NamedTuple):
     staleness: jax.Array  # the trials since the best member gained
 
 
-def begin(points: jax.Array, score: Score) -> Members:
-    """From a first population: its best point first, and then its first rows, which hold x0."""
-    best, place = compare.best_index(score), jnp.arange(SIZE, dtype=jnp.int32)
-    index = jnp.where(place == 0, best, jnp.where(place <= best, place - 1, place)) % len(points)
+def begin(best: jax.Array, points: jax.Array, score: Score) -> Members:
+    """From a first population: the best point first, and then its first rows, which hold x0."""
+    place, skipped = jnp.arange(SIZE, dtype=jnp.int32), jnp.all(points == best[None], axis=1)
+    index = jnp.where(skipped.any() & (place > jnp.argmax(skipped)), place, place - 1) % len(points)
+    position = trees.where(place == 0, best[None], take(points, index))
     unscored, zero = take(score, index).masked(place < 0), jnp.zeros((), jnp.int32)
     one = jnp.ones((), points.dtype)
-    return Members(take(points, index), unscored, unscored[0], zero, jnp.array(False), one, zero)
+    return Members(position, unscored, unscored[0], zero, jnp.array(False), one, zero)
 
 
 def draws(dim: int) -> int:

@@ -20,18 +20,20 @@ from hedepso_jax.descent.polish import suits_sqp
 from hedepso_jax.problem.driver import Driver
 from hedepso_jax.problem.space import Space
 
+_LARGEST_DENSE = 100
 _STEPS = 100  # between two chances to record, save or stop
 _PATIENCE, _SEPARATE_PATIENCE = 40, 1000
+_FEW_MINIMA = 8  # up to so many, all might be found, so separate descents are worth finishing
 _HOP_SHARE = 0.02  # of its height above the best value: how closely a hop finds its minimum
 
 
 def suited_to(driver: Driver) -> Paced:
-    """SQP under constraints, and otherwise BFGS, whose memory is limited if there are many variables."""
+    """SQP under constraints. Otherwise BFGS, with limited memory for many variables."""
     dim = driver.space.dim
     if suits_sqp(driver):
         descent = sqp.SequentialQuadratic(driver.count_constraints(), driver.exact_rows())
         return Paced(descent, most_steps=200 + 20 * dim)
-    return Paced(LimitedMemory(None if dim <= sqp.LARGEST_DIM else 10, least_gain=0.02))
+    return Paced(LimitedMemory(None if dim <= _LARGEST_DENSE else 8, least_gain=0.02))
 
 
 class Descents(NamedTuple):
@@ -42,6 +44,7 @@ class Descents(NamedTuple):
     is_separate: jax.Array
     members: breeding.Members
     chain: hopping.Chain
+    mends: jax.Array  # whether autodiff has given NaN, so that differences must fill in
 
 
 @jax.tree_util.register_dataclass
@@ -72,7 +75,12 @@ def begin(descent: Paced, ledger: Ledger, points: jax.Array, score: Score) -> De
     walk, no = walk_to_the_bottom(descent, ledger, ledger.best), jnp.array(False)
     worst = ledger.best_score.masked(no)
     return Descents(
-        walk, worst, no, breeding.begin(points, score), hopping.begin(ledger.best, worst)
+        walk,
+        worst,
+        no,
+        breeding.begin(ledger.best, points, score),
+        hopping.begin(ledger.best, worst),
+        no,
     )
 
 
@@ -91,6 +99,7 @@ def start(
     part: jax.Array,
     own: Descents,
     to_beat: Score,
+    distinct: jax.Array,
 ) -> Descents:
     """A new walk for `part`. Once it is below `to_beat`, it goes to the bottom."""
     assert ledger.tolerance is not None
@@ -111,11 +120,13 @@ def start(
         goal=jnp.where(is_separate | polishes, best, jnp.maximum(_value(rival), best)),
         best=best,
         share=jnp.where(hops, _HOP_SHARE, one),
-        patience=jnp.where(is_separate, _SEPARATE_PATIENCE, _PATIENCE * one),
+        patience=jnp.where(
+            is_separate & (distinct <= _FEW_MINIMA), _SEPARATE_PATIENCE, _PATIENCE * one
+        ),
         tolerance=ledger.tolerance,
     )
     walk = paced.start(descent.descent, x, ledger.best_score, aim)
-    return Descents(walk, rival, is_separate, own.members, chain)
+    return Descents(walk, rival, is_separate, own.members, chain, own.mends)
 
 
 def conclude(
@@ -138,7 +149,9 @@ def conclude(
     chain, hopped = hopping.select(tolerance, own.chain, walk.x, walk.score, own.rival, slack)
     breeds, hops = (is_over & (part == each.value) for each in (Part.BREEDING, Part.HOPPING))
     own = own._replace(
-        members=trees.where(breeds, members, own.members), chain=trees.where(hops, chain, own.chain)
+        members=trees.where(breeds, members, own.members),
+        chain=trees.where(hops, chain, own.chain),
+        mends=own.mends | (is_over & walk.is_flawed),
     )
     ending = trees.where(hops, hopped, bred)
     return own, known, ending._replace(has_ended=ending.has_ended & (breeds | hops))

@@ -18,7 +18,7 @@ _NEAR = 1e-3  # of the box's widths
 _ENOUGH_DESCENTS = 24
 _ENOUGH_EVALS = 3000  # after which fewer descents will do, since each is costly
 _ENOUGH_HITS = 24
-_SEARCH_HITS = 6  # what one wider search is worth
+_SEARCH_HITS = 8  # what one wider search is worth
 
 
 class Catalogue(NamedTuple):
@@ -26,11 +26,11 @@ class Catalogue(NamedTuple):
 
     x: jax.Array
     score: Score
-    count: jax.Array
+    count: jax.Array  # type: ignore[assignment]
 
 
 class Knowledge(NamedTuple):
-    """`evidence` concerns the score `best`, which was first reached after `found_at` evaluations."""
+    """`evidence` concerns the score `best`, first reached after `found_at` evaluations."""
 
     catalogue: Catalogue
     evidence: Evidence
@@ -46,12 +46,14 @@ class Ending(NamedTuple):
     first: Score
 
 
-def blank(ledger: Ledger, size: int) -> Knowledge:
+def blank(ledger: Ledger, size: int, revision: int) -> Knowledge:
     """Nothing is known yet."""
     zero, count = jnp.zeros((), jnp.int32), jnp.zeros(size, jnp.int32)
     score = jax.tree.map(lambda one: jnp.full(size, one), ledger.best_score).masked(count > 0)
     catalogue = Catalogue(jnp.zeros((size, len(ledger.best)), ledger.best.dtype), score, count)
-    return Knowledge(catalogue, Evidence(*[zero] * 5), ledger.best_score, zero)
+    return Knowledge(
+        catalogue, Evidence(zero, zero, zero, zero, zero, zero + revision), ledger.best_score, zero
+    )
 
 
 def are_alike(tolerance: Tolerance, first: Score, second: Score) -> jax.Array:

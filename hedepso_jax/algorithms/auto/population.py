@@ -1,7 +1,7 @@
 """The last resort: L-SRTDE's population, which shrinks as the budget is spent."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -49,10 +49,10 @@ class Population:
         points = random.between(*space.first_bounds(), (size, space.dim))
         worst = ledger.best_score.masked(jnp.array(False))
         score = jax.tree.map(lambda one: jnp.full(size, one), worst)
-        unused = dict.fromkeys(("ledger", "key", "tick", "initial_epsilon"))
+        unused: dict[str, Any] = dict.fromkeys(("ledger", "key", "tick", "initial_epsilon"))
         state = _METHOD.start(
             State(position=points, score=score, **unused), _context(space, random)
-        )  # type: ignore[arg-type]
+        )
         alive = shrinking.planned_size(size, _METHOD.final_size, ledger).astype(jnp.int32)
         state = state.replace(
             generation=state.generation._replace(size=alive),

@@ -91,7 +91,7 @@ def _tell(turn: Turn, progress: Progress[Own], batch: Batch, answer: Answer) -> 
 def take_turn(
     driver: Driver, turn: Turn, ledger: Ledger, own: Own, is_new: Flag, steps: Whole
 ) -> tuple[Ledger, Own]:
-    """Go on with a sampler's search, or begin the next if it `is_new`. It has had so many `steps`."""
+    """Go on with a search, or begin the next if it `is_new`. The sampler has had `steps`."""
     own = driver.when(is_new, lambda last: driver.call(_begin, turn, ledger, last), own)
     return driver.converse(
         Dialogue(_ask, _tell), turn, driver.call(_resume, turn, ledger, own), steps

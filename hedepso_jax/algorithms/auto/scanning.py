@@ -14,7 +14,8 @@ from hedepso_jax.core.ledger import Ledger
 from hedepso_jax.core.random import Random
 from hedepso_jax.problem.space import Space
 
-_BATCHES = 4  # for each variable
+_BATCHES = 4  # for each variable: two across the box, and two near the best point
+_NEAR = 0.2  # of the box's widths
 _GOLDEN = (math.sqrt(5) - 1) / 2
 
 
@@ -35,12 +36,15 @@ class Scanning:
         variable, part = jnp.divmod(own.batches, _BATCHES)
         (low, high), dtype = space.first_bounds(), own.shift.dtype
         shift = (own.shift + _GOLDEN * variable.astype(dtype)) % 1
-        shares = (jnp.arange(BATCH, dtype=dtype) + (part.astype(dtype) + shift) / _BATCHES) / BATCH
-        values = low[None] + shares[:, None] * (high - low)[None]
+        is_near, half = jnp.divmod(part, 2)
+        shares = (jnp.arange(BATCH, dtype=dtype) + (half.astype(dtype) + shift) / 2) / BATCH
+        reach = jnp.where(is_near, _NEAR, 1) * (high - low)
+        first = jnp.where(is_near, ledger.best - reach / 2, low)
+        values = first[None] + shares[:, None] * reach[None]
         moves = jnp.arange(space.dim, dtype=jnp.int32) == variable
         points = jnp.where(moves[None], values, ledger.best[None])
         # Whole numbers repeat, and a fixed variable has no other value.
-        variables = space.to_variables(points)
+        variables = space.to_variables(space.fold(points))
         is_new = jnp.any(variables != jnp.roll(variables, 1, axis=0), axis=1)
         return Batch(points, is_new | (jnp.arange(BATCH) == 0))
 

@@ -19,7 +19,7 @@ from hedepso_jax.core import files, notices
 from hedepso_jax.problem import constraints
 from hedepso_jax.problem.inventory.record import Differences, listed
 from hedepso_jax.runner import batch
-from hedepso_jax.runner.checkpoint import fingerprint, journal, migration
+from hedepso_jax.runner.checkpoint import continuing, fingerprint, journal, migration
 from hedepso_jax.runner.checkpoint.contents import Contents
 from hedepso_jax.runner.job import Job
 from hedepso_jax.runner.loop import Run
@@ -148,9 +148,24 @@ class Checkpoint:
         held = int(request["runs"]) if request.get("runs", "").isdigit() else 1
         if held <= self._runs:  # the others begin now
             request = request | {"runs": self._request["runs"]}
+        is_revised, has_grown = (
+            continuing.is_revised(request, self._request),
+            continuing.has_grown(request, self._job),
+        )
+        request = continuing.excused(request, self._request, self._job)
         doubts = self._compare_call(request, code, contents, written_by)
         self._has_begun = header.get("has_begun", True)
-        saved = self._saved(arrays, like, held) if self._has_begun else None
+        saved = None
+        if self._has_begun:
+            run, is_complete = self._saved(
+                arrays, continuing.common_part(like) if is_revised else like, held
+            )
+            run = continuing.restarted(self._job, run, arrays) if is_revised else run
+            saved = (
+                continuing.extended(self._job, run, is_complete)
+                if has_grown
+                else (run, is_complete)
+            )
         if written_by != self._header["written_by"] and code != self._code:
             if saved is not None:
                 doubts += self._compare_values(saved[0])

@@ -103,6 +103,7 @@ def of_request(job: Job, runs: int | None, host_args: tuple[object, ...] | None)
         "history": digests.of_leaves(job.record_evals),
         "integrality": digests.of_leaves(problem.integrality),
         "constraints": digests.of_leaves([(c.low, c.high) for c in problem.conditions]),
+        **({} if job.start.tol is None else {"tol": str(job.start.tol)}),
         **({} if table is None else {"rows of hp.each": digests.of_leaves(table)}),
     }
 
