@@ -2,8 +2,9 @@
 
 from typing import Any
 
-from hedepso_jax.algorithms.auto.algorithm import GRADIENT_COST, Auto
+from hedepso_jax.algorithms.auto.algorithm import Auto
 from hedepso_jax.algorithms.auto.local import Local
+from hedepso_jax.algorithms.auto.turns import GRADIENT_COST
 from hedepso_jax.algorithms.hedepso import HeDEPSO
 from hedepso_jax.algorithms.plus.algorithm import HeDEPSOPlus
 from hedepso_jax.algorithms.rivals.differential.de import DE

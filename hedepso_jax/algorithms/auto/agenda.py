@@ -21,7 +21,17 @@ class Part(enum.IntEnum):
     BREEDING, HOPPING, POLISH, SCANNING, STRATEGY, POPULATION = range(6)
 
 
-SAMPLERS = Part.SCANNING, Part.STRATEGY, Part.POPULATION
+class Shares(NamedTuple):
+    """For each part, its usual share and that which it has while it leads."""
+
+    usual: tuple[float, ...]
+    leading: tuple[float, ...]
+
+
+WITH_GRADIENTS = Shares((1, 1, 0, 0.15, 1, 3), (6, 16, 0, 4, 2, 10))
+# A gradient by differences costs D evaluations, which CMA-ES mostly spends better.
+WITHOUT_GRADIENTS = Shares((2.5, 0.3, 0, 0.7, 8, 0.3), (4, 1, 0, 30, 12, 4))
+
 _OPENING_EVALS, _OPENING_EVALS_PER_DIM = 1000, 50
 _CLOSING_SHARE = 0.02  # of the budget
 
@@ -50,59 +60,66 @@ def _is_opening(ledger: Ledger) -> jax.Array:
     return (ledger.nfev < length) & (ledger.spent < ledger.max_evals // 3)
 
 
-def after_turn(
-    old: Agenda,
-    ledger: Ledger,
-    shares: jax.Array,
-    leading_shares: jax.Array,
-    can_descend: Flag,
-    has_gained: Flag,
-    has_ended: jax.Array,
-    is_walking: Flag,
-    is_finite: bool,
-) -> Agenda:
-    """Charge the last turn, and give out the next."""
-    parts, dtype = jnp.arange(len(Part), dtype=jnp.int32), old.clocks.dtype
-    is_last, is_descent = parts == old.part, parts < Part.SCANNING.value
-    was_descent, was_polish = old.part < Part.SCANNING.value, old.part == Part.POLISH.value
-    leader = jnp.where(has_gained & ~was_polish, old.part, old.leader)
-    # A sweep that gains nothing has had its lead.
-    is_swept = has_ended & (old.part == Part.SCANNING.value)
-    leader = jnp.where(is_swept & (leader == old.part) & ~old.is_rough & ~has_gained, 0, leader)
-    is_rough = jnp.where(
-        has_gained | was_polish, ~was_polish & (~was_descent | is_finite), old.is_rough
-    )
-    is_under_way = jnp.where(
-        is_last, jnp.where(was_descent, is_walking, ~has_ended), old.is_under_way
-    )
+class Report(NamedTuple):
+    """What became of a turn: a new best value, the end of a search, or a walk that goes on."""
 
-    is_opening = _is_opening(ledger) & can_descend & (shares[0] > 0)
-    rates = jnp.where(parts == leader, leading_shares, shares)
-    cost = jnp.maximum(ledger.spent - old.spent, 1).astype(dtype)
-    clocks = old.clocks + jnp.where(is_last & ~is_opening & ~was_polish, cost / rates, 0)
+    has_gained: jax.Array
+    has_ended: jax.Array
+    is_walking: jax.Array
 
-    # There is one walk, so a descent must end before the next begins.
-    is_busy = (is_under_way & is_descent).any()
-    is_ready = (shares > 0) & (~is_descent | (can_descend & (is_under_way | ~is_busy)))
+
+def _parts() -> tuple[jax.Array, jax.Array]:
+    """Their numbers, and which of them descend."""
+    parts = jnp.arange(len(Part), dtype=jnp.int32)
+    return parts, parts < Part.SCANNING.value
+
+
+def _leader(old: Agenda, report: Report) -> jax.Array:
+    """A polish leads for the part that it follows. A sweep that gains nothing has had its lead."""
+    leader = jnp.where(report.has_gained & (old.part != Part.POLISH.value), old.part, old.leader)
+    is_swept = report.has_ended & (old.part == Part.SCANNING.value) & (leader == old.part)
+    return jnp.where(is_swept & ~old.is_rough & ~report.has_gained, Part.BREEDING.value, leader)
+
+
+def _earliest(
+    clocks: jax.Array, shares: jax.Array, is_under_way: jax.Array, can_descend: Flag
+) -> jax.Array:
+    """There is one walk, so a descent must end before the next begins."""
+    parts, is_descent = _parts()
+    is_free = is_under_way | ~(is_under_way & is_descent).any()
+    is_ready = (shares > 0) & (~is_descent | (can_descend & is_free))
     is_ready |= (parts == Part.SCANNING.value) & ~is_ready.any()
-    part = jnp.where(
-        is_opening, Part.BREEDING.value, jnp.argmin(jnp.where(is_ready, clocks, jnp.inf))
-    )
-    is_closing = ledger.search_evals - ledger.spent <= _CLOSING_SHARE * ledger.max_evals.astype(
-        dtype
-    )
-    must_polish = is_rough & (
-        jnp.where(was_descent, is_finite & ~jnp.asarray(is_walking), has_ended) | is_closing
-    )
+    return jnp.argmin(jnp.where(is_ready, clocks, jnp.inf)).astype(jnp.int32)
+
+
+def after_turn(
+    old: Agenda, ledger: Ledger, table: Shares, report: Report, can_descend: Flag, is_finite: bool
+) -> Agenda:
+    """Charge the last turn, and give out the next. `is_finite` says how it gets gradients."""
+    (parts, is_descent), dtype = _parts(), old.clocks.dtype
+    shares, leading = (jnp.asarray(each, dtype) for each in table)
+    is_last, cost, leader = parts == old.part, ledger.spent - old.spent, _leader(old, report)
+    was_descent, was_polish = old.part < Part.SCANNING.value, old.part == Part.POLISH.value
+    goes_on = jnp.where(was_descent, report.is_walking, ~report.has_ended)
+    is_under_way = jnp.where(is_last, goes_on, old.is_under_way)
+
+    is_opening = _is_opening(ledger) & can_descend & (shares[Part.BREEDING.value] > 0)
+    elapsed = jnp.maximum(cost, 1).astype(dtype) / jnp.where(parts == leader, leading, shares)
+    clocks = old.clocks + jnp.where(is_last & ~is_opening & ~was_polish, elapsed, 0)
+    earliest = _earliest(clocks, shares, is_under_way, can_descend)
+    part = jnp.where(is_opening, Part.BREEDING.value, earliest)
+
+    is_rough = ~was_polish & jnp.where(report.has_gained, ~was_descent | is_finite, old.is_rough)
+    left = (ledger.search_evals - ledger.spent).astype(dtype)
+    must_polish = is_rough & (~goes_on | (left <= _CLOSING_SHARE * ledger.max_evals.astype(dtype)))
     polishes = can_descend & (must_polish | is_under_way[Part.POLISH.value])
-    is_under_way &= ~(must_polish & is_descent)
     return Agenda(
-        part=jnp.where(polishes, Part.POLISH.value, part).astype(jnp.int32),
+        part=jnp.where(polishes, Part.POLISH.value, part),
         leader=leader,
         clocks=clocks,
-        is_under_way=is_under_way,
-        endings=old.endings + (is_last & has_ended).astype(jnp.int32),
-        evals=old.evals + is_last * (ledger.spent - old.spent),
+        is_under_way=is_under_way & ~(must_polish & is_descent),
+        endings=old.endings + (is_last & report.has_ended).astype(jnp.int32),
+        evals=old.evals + jnp.where(is_last, cost, 0),
         is_rough=is_rough,
         spent=ledger.spent,
     )

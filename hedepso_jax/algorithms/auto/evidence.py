@@ -65,9 +65,10 @@ def is_clearly_better(tolerance: Tolerance, first: Score, second: Score) -> jax.
     return compare.better(first, second) & ~are_alike(tolerance, second, first)
 
 
-def update_best(tolerance: Tolerance, known: Knowledge, ledger: Ledger) -> tuple[Knowledge, Flag]:
+def update_best(known: Knowledge, ledger: Ledger) -> tuple[Knowledge, Flag]:
     """A new best value starts its evidence from nothing. Also returns whether there is one."""
-    is_new = is_clearly_better(tolerance, ledger.best_score, known.best)
+    assert ledger.tolerance is not None
+    is_new = is_clearly_better(ledger.tolerance, ledger.best_score, known.best)
     old = known.evidence
     hits, searches = (jnp.where(is_new, 0, count) for count in (old.hits, old.searches))
     best, found_at = trees.where(

@@ -1,0 +1,155 @@
+"""One turn of one part: it opens, runs its loop, and is reviewed."""
+
+import dataclasses
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from hedepso_jax.algorithms.auto import agenda, descents, evidence, samplers
+from hedepso_jax.algorithms.auto.agenda import Agenda, Part, Report, Shares
+from hedepso_jax.algorithms.auto.descents import Descents
+from hedepso_jax.algorithms.auto.evidence import Ending, Knowledge
+from hedepso_jax.algorithms.auto.population import Population
+from hedepso_jax.algorithms.auto.scanning import Scanning
+from hedepso_jax.algorithms.auto.strategy import Strategy
+from hedepso_jax.core import compare, trees
+from hedepso_jax.core.ledger import Ledger
+from hedepso_jax.core.types import Flag, PyTree
+from hedepso_jax.descent import drive, paced
+from hedepso_jax.descent.paced import Paced
+from hedepso_jax.problem.driver import Driver
+from hedepso_jax.problem.requests import GradientMode
+from hedepso_jax.problem.space import Space
+from hedepso_jax.search import engine
+
+GRADIENT_COST = 3
+_BATCHES = 25  # in one turn of a sampler
+SAMPLERS: dict[Part, samplers.Sampler[PyTree]] = {
+    Part.SCANNING: Scanning(),
+    Part.STRATEGY: Strategy(),
+    Part.POPULATION: Population(),
+}
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Method:
+    """What is settled by the kind of problem. Noise has no `mode`, and so no descents."""
+
+    descent: Paced
+    mode: GradientMode | None
+    shares: Shares
+    minima: int
+
+
+class Notes(NamedTuple):
+    """The part of a run's state that every turn reads and changes."""
+
+    ledger: Ledger
+    agenda: Agenda
+    known: Knowledge
+    tick: jax.Array
+
+
+def _is_due(ledger: Ledger, is_own: jax.Array) -> jax.Array:
+    """Under vmap a turn also runs for runs that have another's, or that are over."""
+    return is_own & engine.is_searching(ledger, 1)
+
+
+def _review(
+    method: Method, notes: Notes, has_gained: Flag, ending: Ending, is_walking: Flag
+) -> Notes:
+    """Weigh the evidence, and give out the next turn."""
+    ledger, plan, known, tick = notes
+    assert ledger.tolerance is not None
+    known = evidence.after_search(ledger.tolerance, known, ending)
+    is_finite = method.mode == "finite"
+    step = 1 + 2 * len(ledger.best) if is_finite else GRADIENT_COST
+    can_descend = (ledger.search_evals - ledger.spent >= step) & (method.mode is not None)
+    report = Report(*map(jnp.asarray, (has_gained, ending.has_ended, is_walking)))
+    plan = agenda.after_turn(plan, ledger, method.shares, report, can_descend, is_finite)
+
+    has_searched_widely = plan.endings[Part.STRATEGY.value] > 0
+    is_met = evidence.is_enough(known, ledger, has_searched_widely) & (ledger.tolerance.tol > 0)
+    is_met &= (plan.part != Part.POLISH.value) & ~report.is_walking
+    tolerance = ledger.tolerance._replace(is_met=is_met)
+    ledger = dataclasses.replace(ledger, nit=ledger.nit + 1, tolerance=tolerance)
+    return Notes(ledger, plan, known, tick + engine.TICKS_PER_PHASE)
+
+
+def _open_descent(
+    method: Method, space: Space, key: jax.Array, notes: Notes, own: Descents
+) -> tuple[Descents, drive.Course[paced.Walk], drive.Progress[paced.Walk]]:
+    assert method.mode is not None
+    ledger, plan, known, _ = notes
+    to_beat, scores = ledger.best_score, known.catalogue.score
+    if method.minima > 1:
+        to_beat = trees.take(scores, compare.order(scores)[method.minima - 1])
+    distinct = known.evidence.distinct
+    started = descents.start(method.descent, space, ledger, key, plan.part, own, to_beat, distinct)
+    own = trees.where(trees.take(plan.is_under_way, plan.part), own, started)
+    turn = descents.Turn.after(own.walk, _is_due(ledger, plan.part < Part.SCANNING.value))
+    course = drive.Course(method.descent, space, ledger.search_evals, method.mode, turn)
+    if method.mode == "finite":
+        course = dataclasses.replace(course, is_central=plan.part == Part.POLISH.value)
+    return own, course, drive.resume(course, ledger, own.walk)
+
+
+def _close_descent(
+    method: Method, space: Space, notes: Notes, own: Descents
+) -> tuple[Notes, Descents]:
+    ledger, plan, known, _ = notes
+    known, has_gained = evidence.update_best(known, ledger)
+    own, known, ending = descents.conclude(method.descent, space, ledger, plan.part, own, known)
+    is_walking = jnp.logical_not(method.descent.is_over(space, own.walk))
+    return _review(method, notes._replace(known=known), has_gained, ending, is_walking), own
+
+
+def _mend(
+    driver: Driver, course: drive.Course[paced.Walk], mends: Flag, first: drive.Progress[paced.Walk]
+) -> drive.Progress[paced.Walk]:
+    first = first._replace(goes_on=driver.read(first.goes_on) & driver.read(mends))
+    return drive.descend(driver, dataclasses.replace(course, mends=True), first)
+
+
+def descend(
+    driver: Driver, method: Method, key: jax.Array, notes: Notes, own: Descents
+) -> tuple[Notes, Descents]:
+    """The turn of a part that descends."""
+    steps = driver.read(notes.agenda.evals)[: Part.SCANNING].sum() // GRADIENT_COST
+    own, course, first = driver.call(_open_descent, method, driver.space, key, notes, own)
+    if method.mode != "finite":
+        mend = functools.partial(_mend, driver, course, own.mends)
+        first = driver.when(own.mends, mend, first, is_rare=True)
+    ledger, walk, _ = drive.take_turn(driver, course, first, steps)
+    after = notes._replace(ledger=ledger), own._replace(walk=walk)
+    return driver.call(_close_descent, method, driver.space, *after)
+
+
+def _open_sampling(
+    space: Space, key: jax.Array, notes: Notes, *, part: Part
+) -> tuple[samplers.Turn, jax.Array]:
+    ledger, plan = notes.ledger, notes.agenda
+    length = jnp.minimum(ledger.search_evals - ledger.spent, _BATCHES * samplers.BATCH)
+    limit = jnp.where(_is_due(ledger, plan.part == part.value), ledger.spent + length, 0)
+    turn = samplers.Turn(SAMPLERS[part], space, key ^ np.uint32(part.value), limit)
+    return turn, ~plan.is_under_way[part.value]
+
+
+def _close_sampling(method: Method, turn: samplers.Turn, notes: Notes, own: PyTree) -> Notes:
+    known, has_gained = evidence.update_best(notes.known, notes.ledger)
+    ending = turn.sampler.ending(turn.space, notes.ledger, own)
+    return _review(method, notes._replace(known=known), has_gained, ending, False)
+
+
+def sample(
+    driver: Driver, method: Method, key: jax.Array, part: Part, notes: Notes, own: PyTree
+) -> tuple[Notes, PyTree]:
+    """The turn of a part that needs values alone."""
+    turn, is_new = driver.call(_open_sampling, driver.space, key, notes, part=part)
+    steps = driver.read(notes.agenda.evals)[part.value] // samplers.BATCH
+    ledger, own = samplers.take_turn(driver, turn, notes.ledger, own, is_new, steps)
+    return driver.call(_close_sampling, method, turn, notes._replace(ledger=ledger), own), own

@@ -1,0 +1,261 @@
+"""The algorithms "auto" and "local", and `tol` for the others."""
+
+import json
+import pickle
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import optimize
+
+import hedepso_jax as hp
+from hedepso_jax.algorithms.auto import evidence
+from hedepso_jax.core.findings import Evidence
+from hedepso_jax.core.ledger import open_ledger
+from tests.counting import HostSpy, Spy, assert_same_bits, compilations
+
+BOX = [(-5, 5)] * 2
+CONVERGED, FINISHED = hp.Status.CONVERGED, hp.Status.FINISHED
+# Himmelblau (1972)
+WELLS = np.array([(3, 2), (-2.805118, 3.131312), (-3.779310, -3.283186), (3.584428, -1.848126)])
+
+
+def bowl(x):
+    return (x[0] - 1) ** 2 + 3 * (x[1] + 2) ** 2
+
+
+def himmelblau(x):
+    return (x[0] ** 2 + x[1] - 11) ** 2 + (x[0] + x[1] ** 2 - 7) ** 2
+
+
+def ripples(x, numpy=jnp):
+    """Rastrigin's function, turned so that it is not separable. Its minimum is at (1, 1)."""
+    z = numpy.array([[0.8, 0.6], [-0.6, 0.8]]) @ (x - 1) * 2
+    return numpy.sum(z**2 + 10 - 10 * numpy.cos(2 * np.pi * z))
+
+
+def valley(x):
+    return 100 * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2
+
+
+def solve(fun, bounds=BOX, **options):
+    return hp.minimize(fun, bounds, **{"algorithm": "auto", **options})
+
+
+def spent(result):
+    return result.nfev + 2 * result.njev
+
+
+def test_an_easy_problem_stops_soon_and_says_why(precision):
+    found = solve(bowl)
+    assert found.status == CONVERGED and found.success and spent(found) < 1500
+    assert found.message.startswith("Converged: 24 of 24 separate descents")
+    np.testing.assert_allclose(found.x, [1, -2], atol=1e-4)
+
+
+@pytest.mark.parametrize(("scale", "offset"), [(1e-12, 0), (1e12, 0), (1, 1e6)])
+def test_the_objectives_units_do_not_matter(scale, offset):
+    def tilted(x, scale, offset):
+        return scale * (himmelblau(x) + 0.1 * jnp.sum((x - WELLS[3]) ** 2)) + offset
+
+    found = solve(tilted, args=(float(scale), float(offset)))
+    assert found.status == CONVERGED and spent(found) < 10_000
+    np.testing.assert_allclose(found.x, WELLS[3], atol=1e-3)
+
+
+def test_a_target_or_a_zero_tol_turns_stopping_off():
+    assert solve(bowl, target=1e-9).status == hp.Status.TARGET_REACHED
+    for options in ({"tol": 0}, {"target": -1}):
+        found = solve(bowl, max_evals=4001, **options)
+        assert found.status == FINISHED and spent(found) == 4001
+
+
+def test_a_hard_problem_escalates_and_is_solved():
+    found = solve(ripples, runs=3, max_evals=60_000)
+    assert found.fun.max() < 1e-10 and np.all(found.status == CONVERGED)
+    assert "wider searches" in found.message[0] and "wider searches" in found[1].message
+
+
+def test_a_budget_that_runs_out_among_new_minima_says_so():
+    found = solve(ripples, max_evals=900)
+    assert found.status == FINISHED and "new minima still appearing" in found.message
+
+
+def test_a_plateau_is_no_evidence():
+    def hole(x):
+        return jnp.minimum(jnp.sum((x - 3) ** 2) - 0.04, 0)
+
+    found = solve(hole, runs=2)
+    np.testing.assert_allclose(found.fun, -0.04)
+    assert solve(lambda x: 0 * x[0], max_evals=2500).status == FINISHED
+
+
+def test_all_the_minima_are_listed_and_survive_saving(tmp_path):
+    found = solve(
+        lambda p: himmelblau([p["a"], p["b"]]), {"a": (-5, 5), "b": (-5, 5)}, minima=5, runs=2
+    )
+    found.save(tmp_path / "wells")
+    loaded = hp.Result.load(tmp_path / "wells")
+    assert loaded.message.tolist() == found.message.tolist()
+    minima = loaded[1].minima
+    points = np.stack([minima.x["a"], minima.x["b"]], axis=1)
+    assert np.abs(points[:4, None] - WELLS).max(axis=2).min(axis=0).max() < 1e-4
+    assert minima.count[:4].min() >= 2 and np.all(np.diff(minima.fun[:4]) >= 0)
+    assert minima.count[4] == 0 and np.isnan(points[4]).all() and np.isnan(minima.fun[4])
+
+
+@pytest.mark.parametrize(
+    ("descents", "distinct", "stops"),
+    [(24, 1, True), (23, 1, False), (29, 3, False), (30, 3, True)],
+)
+def test_the_bayesian_rule_by_hand(descents, distinct, stops):
+    """3·28/24 = 3.5 minima are expected after 29 descents that found 3, and 3.48 after 30."""
+    ledger = open_ledger(jnp.zeros(2), 1000, 0, np.nan, False)
+    known = evidence.blank(ledger, 4, 1)._replace(
+        evidence=Evidence(*jnp.array([descents, distinct, 2, 0, 0, 1]))
+    )
+    assert evidence.is_enough(known, ledger, False) == stops
+
+
+def test_an_ill_conditioned_bowl_of_60_variables_stops_within_30000_evaluations():
+    random = np.random.default_rng(0)
+    axes = np.geomspace(1, 1e3, 60)[:, None] * np.linalg.qr(random.normal(size=(60, 60)))[0]
+    found = solve(lambda x: jnp.sum((axes @ (x - 1)) ** 2), [(-5, 5)] * 60)
+    assert found.status == CONVERGED and spent(found) < 30_000 and found.fun < 1e-8
+
+
+def test_ten_thousand_variables_need_no_square_matrix():
+    problem = hp.Problem(jnp.sum, hp.Box(np.zeros(10_000), 1))
+    state = jax.eval_shape(lambda: hp.algorithm("auto").init(problem, 0, 10**8))
+    assert sum(leaf.size for leaf in jax.tree.leaves(state)) < 500 * 10_000
+
+
+def test_constraints_are_met_by_sqp_from_the_start():
+    problem = hp.suites.cec2006(13)
+    found = solve(problem, None, runs=4, target=problem.optimum + 1e-4)
+    assert np.all(found.status == hp.Status.TARGET_REACHED) and spent(found).mean() < 1500
+
+
+@pytest.mark.thorough
+def test_an_equality_in_scipys_form_is_met_exactly():
+    found = solve(bowl, constraints=optimize.LinearConstraint([[1, 1]], 3, 3))
+    np.testing.assert_allclose(found.x, [4, -1], atol=1e-7)
+
+
+@pytest.mark.thorough("auto")
+@pytest.mark.parametrize("name", ["auto", "local"])
+def test_a_nan_gradient_is_mended(name):
+    def careless(x):
+        return bowl(x) + jnp.where(x[0] > 9, jnp.sqrt(x[0] - 9), 0)
+
+    found = solve(careless, algorithm=name, x0=[4, 4])
+    assert found.status == CONVERGED and found.fun < 1e-10 and spent(found) < 3000
+
+
+def test_ask_and_tell_make_the_run_of_a_host_function():
+    spy = HostSpy(lambda x: ripples(x, np))
+    found, points = solve(hp.host(spy), max_evals=2500), spy.take()
+    assert len(points) == found.nfev == 2500 and found.njev == 0
+    search = hp.AskTell(BOX, algorithm="auto", max_evals=2500)
+    while not search.done:
+        search.tell([spy(x) for x in search.ask()])
+        if search.result().nfev == 16:
+            search = pickle.loads(pickle.dumps(search))
+    np.testing.assert_allclose(spy.take()[:1000], points[:1000], atol=1e-12)
+    assert search.result().nfev == 2500 and search.result().fun < 1e-9
+
+
+@pytest.mark.thorough
+def test_ask_and_tell_descend_by_sqp():
+    search = hp.AskTell(BOX, algorithm="auto", constrained=True, target=1 + 1e-6)
+    while not search.done:
+        points = search.ask()
+        search.tell(bowl(points.T), inequalities=2 - points[:, :1])
+    assert search.result().status == hp.Status.TARGET_REACHED and search.result().nfev < 100
+
+
+@pytest.mark.thorough
+def test_every_gradient_is_counted():
+    spy = Spy(bowl)
+    found = solve(spy)
+    assert len(spy.take()) == found.nfev == 16 + found.njev
+
+
+def test_a_checkpoint_resumes_and_goes_on_with_a_larger_budget(tmp_path):
+    spy = HostSpy(lambda x: ripples(x, np))
+    options = {"history": 4, "checkpoint": tmp_path / "run", "tol": 0}
+    solve(hp.host(spy), max_evals=1000, callback=lambda so_far: so_far.nfev > 300, **options)
+    first = solve(hp.host(spy), max_evals=1000, **options)
+    assert len(spy.take()) == first.nfev == 1000
+    assert_same_bits(first, solve(hp.host(spy), max_evals=1000, history=4, tol=0))
+    spy.take()
+    more = solve(hp.host(spy), max_evals=4000, **options)
+    assert len(spy.take()) == 3000 and more.nfev == 4000 and more.fun < 1e-9
+    assert more.history.nfev[0] == 1000 and np.all(np.diff(more.history.nfev) > 0)
+    with pytest.raises(ValueError, match="max_evals"):
+        solve(hp.host(spy), max_evals=2000, **options)
+
+
+def test_another_revisions_checkpoint_goes_on_from_its_best_points(tmp_path):
+    spy, path = HostSpy(lambda x: ripples(x, np)), tmp_path / "run.npz"
+    first = solve(hp.host(spy), max_evals=1000, checkpoint=path)
+    with np.load(path) as file:
+        kept = {name: file[name] for name in file if not name.startswith("state.descents")}
+    header = json.loads(str(kept.pop("header")))
+    header["request"] |= {"algorithm.revision": "0", "algorithm.gone": "3"}
+    np.savez(path, header=json.dumps(header), **kept)
+    assert solve(hp.host(spy), max_evals=1000, checkpoint=path).fun == first.fun
+    spy.take()
+    more, points = solve(hp.host(spy), max_evals=1500, checkpoint=path), spy.take()
+    assert len(points) == 500 and np.all(points[0] == first.x) and more.fun <= first.fun
+
+
+def test_another_objective_compiles_only_itself():
+    solve(bowl)
+    with compilations() as compiled:
+        solve(lambda x: (x[0] - 2) ** 4 + jnp.cosh(x[1]) + x[0] ** 2)
+    assert len(compiled) == 2  # its values, and its gradient
+
+
+def test_it_works_inside_jit_and_vmap():
+    found = jax.jit(jax.vmap(lambda shift: solve(lambda x: ripples(x - shift), minima=2)))(
+        jnp.array([0.0, -2.0])
+    )
+    np.testing.assert_allclose(found.x, [[1, 1], [-1, -1]], atol=1e-6)
+    np.testing.assert_allclose(found.minima.fun, [[0, 0.994959]] * 2, atol=1e-5)
+
+
+def test_local_ends_where_scipy_does():
+    found = solve(valley, algorithm="local", x0=[-1.2, 1])
+    assert found.status == CONVERGED and found.nfev < 80 and found.fun < 1e-12
+    for well in WELLS:
+        near = optimize.minimize(himmelblau, 0.9 * well, tol=1e-12).x
+        found = solve(himmelblau, algorithm="local", x0=0.9 * well)
+        np.testing.assert_allclose(found.x, near, atol=1e-5)
+    short = solve(valley, algorithm="local", x0=[-1.2, 1], max_evals=10)
+    assert short.status == FINISHED and short.nfev == 10
+
+
+@pytest.mark.thorough("hedepso")
+@pytest.mark.parametrize("name", ["hedepso", "hedepso-plus", "de", "pso", "l-shade", "l-srtde"])
+def test_tol_stops_any_algorithm_once_its_population_agrees(name):
+    found = solve(bowl, algorithm=name, tol=1e-6)
+    assert found.status == CONVERGED and found.nfev < 20_000 and found.fun < 1e-6
+    flat = solve(lambda x: 0 * x[0], algorithm=name, tol=1e-6, max_evals=500)
+    assert flat.status == FINISHED
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"tol": -1}, "tol must lie"),
+        ({"minima": 0}, "at least 1"),
+        ({"minima": 3, "algorithm": "de"}, "Only algorithm='auto'"),
+        ({"fun": hp.noisy(lambda x, key: x[0]), "tol": 1e-3}, "Noisy"),
+        ({"fun": hp.noisy(lambda x, key: x[0]), "algorithm": "local"}, "Noise"),
+    ],
+)
+def test_what_cannot_work_is_refused(options, message):
+    with pytest.raises(ValueError, match=message):
+        solve(**{"fun": bowl} | options)
