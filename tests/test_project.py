@@ -65,7 +65,10 @@ def test_every_public_name_is_in_the_reference():
 
 
 def test_every_rival_is_in_the_reference():
-    rivals = {type(hp.algorithm(name)) for name in descriptions()} - {hp.HeDEPSO, hp.HeDEPSOPlus}
+    rivals = {type(hp.algorithm(name)) for name in descriptions().keys() - {"auto", "local"}} - {
+        hp.HeDEPSO,
+        hp.HeDEPSOPlus,
+    }
     assert in_reference("rivals") == {f"{kind.__module__}.{kind.__name__}" for kind in rivals}
 
 

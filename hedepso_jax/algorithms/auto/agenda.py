@@ -33,6 +33,8 @@ WITH_GRADIENTS = Shares((1, 1, 0, 0.15, 1, 3), (6, 16, 0, 4, 2, 10))
 WITHOUT_GRADIENTS = Shares((2.5, 0.3, 0, 0.7, 8, 0.3), (4, 1, 0, 30, 12, 4))
 
 _OPENING_EVALS, _OPENING_EVALS_PER_DIM = 1000, 50
+_OPENING_TURNS = 150
+_LEAST_COST = 30  # of a turn. On a plateau a descent takes one evaluation, but as long as many
 _CLOSING_SHARE = 0.02  # of the budget
 
 
@@ -55,17 +57,22 @@ def first(ledger: Ledger) -> Agenda:
     return Agenda(zero, zero, clocks, none > 0, none, none, jnp.array(False), ledger.spent)
 
 
-def _is_opening(ledger: Ledger) -> jax.Array:
+def _is_opening(ledger: Ledger, seems_simple: Flag) -> jax.Array:
     length = _OPENING_EVALS + _OPENING_EVALS_PER_DIM * len(ledger.best)
-    return (ledger.nfev < length) & (ledger.spent < ledger.max_evals // 3)
+    is_early = (ledger.nfev < length) & (ledger.nit < _OPENING_TURNS)
+    return (is_early | seems_simple) & (ledger.spent < ledger.max_evals // 3)
 
 
 class Report(NamedTuple):
-    """What became of a turn: a new best value, the end of a search, or a walk that goes on."""
+    """What became of a turn: a new best value, the end of a search, or a walk that goes on.
+
+    A problem `seems_simple` while a few more descents may well be enough to stop.
+    """
 
     has_gained: jax.Array
     has_ended: jax.Array
     is_walking: jax.Array
+    seems_simple: jax.Array
 
 
 def _parts() -> tuple[jax.Array, jax.Array]:
@@ -103,8 +110,12 @@ def after_turn(
     goes_on = jnp.where(was_descent, report.is_walking, ~report.has_ended)
     is_under_way = jnp.where(is_last, goes_on, old.is_under_way)
 
-    is_opening = _is_opening(ledger) & can_descend & (shares[Part.BREEDING.value] > 0)
-    elapsed = jnp.maximum(cost, 1).astype(dtype) / jnp.where(parts == leader, leading, shares)
+    is_opening = (
+        _is_opening(ledger, report.seems_simple) & can_descend & (shares[Part.BREEDING.value] > 0)
+    )
+    elapsed = jnp.maximum(cost, _LEAST_COST).astype(dtype) / jnp.where(
+        parts == leader, leading, shares
+    )
     clocks = old.clocks + jnp.where(is_last & ~is_opening & ~was_polish, elapsed, 0)
     earliest = _earliest(clocks, shares, is_under_way, can_descend)
     part = jnp.where(is_opening, Part.BREEDING.value, earliest)

@@ -23,7 +23,6 @@ from hedepso_jax.problem.space import Space
 _LARGEST_DENSE = 100
 _STEPS = 100  # between two chances to record, save or stop
 _PATIENCE, _SEPARATE_PATIENCE = 40, 1000
-_FEW_MINIMA = 8  # up to so many, all might be found, so separate descents are worth finishing
 _HOP_SHARE = 0.02  # of its height above the best value: how closely a hop finds its minimum
 
 
@@ -121,7 +120,7 @@ def start(
         best=best,
         share=jnp.where(hops, _HOP_SHARE, one),
         patience=jnp.where(
-            is_separate & (distinct <= _FEW_MINIMA), _SEPARATE_PATIENCE, _PATIENCE * one
+            is_separate & (distinct <= evidence.FEW_MINIMA), _SEPARATE_PATIENCE, _PATIENCE * one
         ),
         tolerance=ledger.tolerance,
     )

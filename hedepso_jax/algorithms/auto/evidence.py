@@ -10,11 +10,12 @@ from hedepso_jax.core.compare import Score
 from hedepso_jax.core.findings import Evidence
 from hedepso_jax.core.ledger import Ledger
 from hedepso_jax.core.tolerance import Tolerance
-from hedepso_jax.core.types import Flag
+from hedepso_jax.core.types import Flag, Whole
 from hedepso_jax.problem.space import Space
 
 _MARGINS = 100  # within which two values are those of one minimum
 _NEAR = 1e-3  # of the box's widths
+FEW_MINIMA = 8  # up to so many, it is worth trying to find them all
 _ENOUGH_DESCENTS = 24
 _ENOUGH_EVALS = 3000  # after which fewer descents will do, since each is costly
 _ENOUGH_HITS = 24
@@ -138,15 +139,27 @@ def after_descent(
     return known._replace(catalogue=catalogue, evidence=evidence)
 
 
-def is_enough(known: Knowledge, ledger: Ledger, has_searched_widely: Flag) -> jax.Array:
-    """Whether all the minima seem to be known, or else the best has been found many times over.
+def seems_simple(known: Knowledge) -> jax.Array:
+    """Whether descents keep ending in the same few minima, and could soon have found them all."""
+    evidence = known.evidence
+    is_repeating = (evidence.distinct <= FEW_MINIMA) & (2 * evidence.distinct <= evidence.descents)
+    return is_repeating & (evidence.hits > 0) & (evidence.descents < _needed(FEW_MINIMA))
 
-    After n descents that found w minima, w·(n - 1)/(n - w - 2) are expected to exist (Boender and
-    Rinnooy Kan 1987). The first rule asks that this round to w.
+
+def _needed(distinct: Whole) -> Whole:
+    """The fewest descents after which no further minimum is expected.
+
+    If n of them found w minima, w·(n - 1)/(n - w - 2) are expected to exist (Boender and Rinnooy
+    Kan 1987). From this n on, that rounds to w.
     """
-    evidence, dtype = known.evidence, ledger.best.dtype
-    n, w = evidence.descents.astype(dtype), evidence.distinct.astype(dtype)
-    are_all_known = (w * (n - 1) < (w + 0.5) * (n - w - 2)) & (evidence.hits >= 2)
+    return 2 * distinct**2 + 3 * distinct + 3
+
+
+def is_enough(known: Knowledge, ledger: Ledger, has_searched_widely: Flag) -> jax.Array:
+    """Whether all the minima seem to be known, or else the best has been found many times over."""
+    evidence = known.evidence
+    n, w = evidence.descents, jnp.minimum(evidence.distinct, 30_000)  # or its square overflows
+    are_all_known = (n >= _needed(w)) & (evidence.hits >= 2)
     are_all_known &= (n >= _ENOUGH_DESCENTS) | (ledger.nfev >= _ENOUGH_EVALS)
     is_confirmed = evidence.hits + _SEARCH_HITS * evidence.searches >= _ENOUGH_HITS
     is_confirmed &= has_searched_widely & (ledger.spent // 2 >= known.found_at)

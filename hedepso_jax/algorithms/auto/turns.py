@@ -69,7 +69,8 @@ def _review(
     is_finite = method.mode == "finite"
     step = 1 + 2 * len(ledger.best) if is_finite else GRADIENT_COST
     can_descend = (ledger.search_evals - ledger.spent >= step) & (method.mode is not None)
-    report = Report(*map(jnp.asarray, (has_gained, ending.has_ended, is_walking)))
+    seems_simple = evidence.seems_simple(known) & (ledger.tolerance.tol > 0)
+    report = Report(*map(jnp.asarray, (has_gained, ending.has_ended, is_walking, seems_simple)))
     plan = agenda.after_turn(plan, ledger, method.shares, report, can_descend, is_finite)
 
     has_searched_widely = plan.endings[Part.STRATEGY.value] > 0
