@@ -92,8 +92,8 @@ def minimize(
         spread: what the devices divide between them: the "runs", or the points of each run's
             "population", which pays for a costly objective.
         has_aux: whether `fun` returns (value, extras). The result's `aux` then holds those at `x`.
-        tol: stop, and polish, once values agree within tol·(|value| + 1). 0 spends the budget. None
-            is 0, except for "auto" and "local" without a `target`, where it is 1e-8.
+        tol: stop, and polish, once values agree within tol·(abs(value) + 1). 0 spends the budget.
+            None is 0, except for "auto" and "local" without a `target`, where it is 1e-8.
         minima: how many of the best distinct minima "auto" is to return, as the result's `minima`.
 
     Returns:

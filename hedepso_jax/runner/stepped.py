@@ -123,7 +123,7 @@ class SteppedDriver(Driver):
         self._programs: dict[Hashable, Program] = {}
         self._ready: dict[Hashable, jax.stages.Compiled] = {}
         self._flattener = _Flattener()
-        self._packings: dict[Packing, Packing] = {}
+        self._packings: dict[Hashable, Packing] = {}
         self.gradient_mode = self._remembered(evaluator.gradient_mode)
         self.count_constraints = self._remembered(evaluator.count_constraints)
         self.exact_rows = self._remembered(evaluator.exact_rows)
@@ -154,14 +154,17 @@ class SteppedDriver(Driver):
         return self._programs[key]
 
     def _run(self, key: Hashable, find: Callable[[], Program], leaves: list[Any]) -> PyTree:
-        compiled, outputs, sources = self._program(key, find)
+        compiled, outputs, _ = self._program(key, find)
         if self.is_rehearsing:
             return outputs.zeros()
         if key not in self._ready:
             with self._watch.compiling():
                 self._ready[key] = compiled.result()
+        return outputs.structure.unflatten(self._run_flat(key, leaves))
+
+    def _run_flat(self, key: Hashable, leaves: list[Any]) -> list[Any]:
         pool = leaves + self._ready[key](*leaves)
-        return outputs.structure.unflatten([pool[place] for place in sources])
+        return [pool[place] for place in self._programs[key].sources]
 
     def call(self, part: Callable[..., Returned], /, *traced: Any, **static: Any) -> Returned:
         leaves, structures = self._flattener(traced)
@@ -213,18 +216,50 @@ class SteppedDriver(Driver):
                 fused, label, fixed, first, options=for_work(self.device, math.inf)
             )
         memo, request = self.call(dialogue.ask, fixed, first)
-        packing = Packing(Signature.of((fixed, first, memo)))
-        packing = self._packings.setdefault(packing, packing)  # the same object is quick to compare
-        arrays, goes_on = packing.pack((fixed, first, memo)), True
-        while goes_on:
+        label = dialogue, *self._flattener((fixed, first))[1]
+        if label not in self._packings:
+            self._packings[label] = Packing(Signature.of((fixed, first, memo)))
+        packing, goes_on = self._packings[label], True
+        arrays, static = (
+            packing.pack((fixed, first, memo)),
+            {"dialogue": dialogue, "packing": packing},
+        )
+        while goes_on and not self.supervisor.has_halted:
             answer = self.evaluate(request)
-            arrays, request, flag = self.call(
-                _exchange, arrays, answer, dialogue=dialogue, packing=packing
-            )
-            goes_on = bool(np.asarray(flag)) and not (
-                self.is_rehearsing or self.supervisor.has_halted
-            )
+            key = _exchange, *self._flattener((arrays, answer))[1], *static.values()
+            found = self.call(_exchange, arrays, answer, **static)
+            if self.is_rehearsing:
+                return first
+            arrays, request, goes_on = self._hurry(key, answer, *found)
         return packing.unpack(arrays)[1]
+
+    def _hurry(
+        self,
+        key: Hashable,
+        like: Answer,
+        arrays: tuple[Array, ...],
+        request: Request,
+        goes_on: Flag,
+    ) -> tuple[tuple[Array, ...], Request, Flag]:
+        """Repeat an exchange on flat lists, for as long as its requests need no special care."""
+        label = (request.derivative, request.reads_constraints), len(request.points)
+        if (
+            self._uses_host
+            or self.evaluator.is_costly
+            or self.supervisor.examine
+            or label not in self._ready
+        ):
+            return arrays, request, np.asarray(goes_on)
+        flat, structure = jax.tree.flatten((arrays, request, goes_on))
+        count, scores = len(arrays), len(jax.tree.leaves(like.score))
+        is_leading = request.coverage == "leading"
+        while np.asarray(flat[-1]) and self.supervisor.allows_evaluation():
+            points, active, *keys = flat[count:-1]
+            if is_leading and not np.asarray(active).all():
+                break
+            answer = self._run_flat(label, [*self._leaves, points, *keys])
+            flat = self._run_flat(key, [*flat[:count], *answer[:scores], active, *answer[scores:]])
+        return structure.unflatten([*flat[:-1], np.asarray(flat[-1])])
 
     def read(self, tree: Carried) -> Carried:
         return _on_host(tree)
