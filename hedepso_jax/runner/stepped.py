@@ -216,10 +216,11 @@ class SteppedDriver(Driver):
                 fused, label, fixed, first, options=for_work(self.device, math.inf)
             )
         memo, request = self.call(dialogue.ask, fixed, first)
-        label = dialogue, *self._flattener((fixed, first))[1]
-        if label not in self._packings:
-            self._packings[label] = Packing(Signature.of((fixed, first, memo)))
-        packing, goes_on = self._packings[label], True
+        shapes = dialogue, *self._flattener((fixed, first))[1]
+        if shapes not in self._packings:
+            self._packings[shapes] = Packing(Signature.of((fixed, first, memo)))
+        packing = self._packings[shapes]
+        goes_on: Flag = True
         arrays, static = (
             packing.pack((fixed, first, memo)),
             {"dialogue": dialogue, "packing": packing},
@@ -250,7 +251,7 @@ class SteppedDriver(Driver):
             or label not in self._ready
         ):
             return arrays, request, np.asarray(goes_on)
-        flat, structure = jax.tree.flatten((arrays, request, goes_on))
+        flat, rebuild = trees.flatten((arrays, request, goes_on))
         count, scores = len(arrays), len(jax.tree.leaves(like.score))
         is_leading = request.coverage == "leading"
         while np.asarray(flat[-1]) and self.supervisor.allows_evaluation():
@@ -259,7 +260,7 @@ class SteppedDriver(Driver):
                 break
             answer = self._run_flat(label, [*self._leaves, points, *keys])
             flat = self._run_flat(key, [*flat[:count], *answer[:scores], active, *answer[scores:]])
-        return structure.unflatten([*flat[:-1], np.asarray(flat[-1])])
+        return rebuild([*flat[:-1], np.asarray(flat[-1])])
 
     def read(self, tree: Carried) -> Carried:
         return _on_host(tree)
