@@ -13,12 +13,17 @@ import jax
 
 from benchmarks import measuring
 from benchmarks.auto import cases, evaluations, models, seconds
+from hedepso_jax.algorithms.auto.agenda import Part
+from hedepso_jax.algorithms.auto.algorithm import Auto
+
+STOPPING = models.MODELS | cases.WELLS
 
 # name: (what it shows, its cases, what measures them, its default number of runs)
 ROWS = {
     "seconds": ("time in a new process, beside SciPy", models.MODELS, seconds.compare, 3),
     "constrained": ("beside SLSQP", cases.CONSTRAINED, evaluations.beside_multi_start, 8),
     "applied": ("with no target, beside Plus", cases.APPLIED, evaluations.left_to_stop, 8),
+    "stops": ("with no target: wrong stops", STOPPING, evaluations.wrong_stops, 8),
     "rosenbrock": ("200D, beside L-BFGS-B", cases.ROSENBROCK, evaluations.beside_multi_start, 8),
     "bbob": ("10D through hp.host; runs are for each instance", cases.BBOB, evaluations.bbob, 1),
     "cluster": ("38 Lennard-Jones atoms", cases.CLUSTER, evaluations.alone, 8),
@@ -47,6 +52,9 @@ def make_parser():
         add("--runs", type=positive, default=runs)
         add("--seed", type=int, default=0, help="of our runs")
         add("--peers", type=Path, help="a JSON file that keeps the peers' results, on one machine")
+        if name != "seconds":
+            parts = [part.name.lower() for part in Part if part is not Part.POLISH]
+            add("--without", choices=parts, help="a part of auto to take out")
         if name in ("seconds", "constrained", "rosenbrock"):
             cap = 2 if name == "constrained" else 10
             add("--seconds", type=float, default=cap, help="the cap on each run of a peer")
@@ -55,6 +63,13 @@ def make_parser():
         if name == "cec2017":
             add("--peer-runs", type=positive, default=runs, help="of RDEx")
     return parser
+
+
+def take_out(part):
+    def without(shares):
+        return tuple(0 if place == Part[part.upper()] else s for place, s in enumerate(shares))
+
+    Auto._shares = tuple(table._replace(usual=without(table.usual)) for table in Auto._shares)
 
 
 def main():
@@ -66,6 +81,8 @@ def main():
     if not chosen:
         parser.error(f"None of these problems is in the {options.half} half. Use --half all.")
     jax.config.update("jax_enable_x64", True)
+    if getattr(options, "without", None):
+        take_out(options.without)
     print(f"{options.row}: {options.algorithm} on {measuring.machine()}\n", flush=True)
     measure(chosen, options)
 

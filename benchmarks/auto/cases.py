@@ -83,6 +83,29 @@ def bbob(number, dim=10, instances=(1, 2, 3)):
     return [case(instance) for instance in instances]
 
 
+def gaussian_wells(x, centres, widths, depths):
+    return jnp.min(-depths * jnp.exp(-jnp.mean(((x - centres) / widths) ** 2, axis=1)))
+
+
+def wells(dim, count, instances=8):
+    """A list of cases with `count` wells each. The deepest is no wider than the others."""
+
+    def case(seed):
+        random = np.random.default_rng([dim, count, seed])
+        centres = random.uniform(-4.5, 4.5, (count, dim))
+        widths = np.exp(
+            random.uniform(0, 1.2, (count, 1)) + random.uniform(-0.3, 0.3, (count, dim))
+        )
+        args = centres, widths, np.append(1, random.uniform(0.3, 0.95, count - 1))
+        return Case(hp.Problem(gaussian_wells, [(-5, 5)] * dim, args, optimum=-1), 1e-6)
+
+    return [case(seed) for seed in range(instances)]
+
+
+WELLS = {
+    f"{count}_wells_{dim}d": partial(wells, dim, count)
+    for dim, count in ((2, 3), (3, 2), (2, 10), (3, 20), (6, 3), (8, 2), (6, 10), (8, 20))
+}
 CONSTRAINED = {
     f"g{number:02}": partial(ready_made, f"cec2006/g{number}", 1e-4)
     for number in (2, 3, 5, 10, 13, 14, 15, 17, 18, 19, 21, 23)

@@ -105,6 +105,25 @@ def left_to_stop(cases, options):
     line("all", solved, wrong, "", by_plus, "")
 
 
+def wrong_stops(cases, options):
+    """A list of cases shares the runs, each with a seed of its own."""
+    header("Problem", "Solved", "Converged", "Wrong stops", "Median evaluations")
+    totals = []
+    for name, make in cases.items():
+        made = make()
+        instances = made if isinstance(made, list) else [made]
+        runs = max(options.runs // len(instances), 1)
+        results = [
+            solve(case, options, runs=runs, seed=options.seed + place)
+            for place, case in enumerate(instances)
+        ]
+        ours = joined(list(map(runs_of, instances, results)))
+        converged = np.concatenate([result.status == hp.Status.CONVERGED for result in results])
+        totals.append((ours.is_solved, converged, converged & ~np.array(ours.is_solved)))
+        line(name, *map(count, totals[-1]), figure(np.median(ours.evaluations)))
+    line("all", *map(count, np.hstack(totals)), "")
+
+
 def bbob(cases, options):
     """A function counts as solved if any run is, since the failed ones are in its cost."""
     with options.best_of_2009.open() as file:

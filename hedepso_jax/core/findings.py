@@ -60,14 +60,14 @@ _RECENT = 10  # descents, within which a new minimum means that they were still 
 def in_words(evidence: Evidence, has_converged: bool) -> str:
     """Why one run stopped, or what it knew when its budget ran out."""
     descents, distinct, hits, searches, since_new, _ = map(int, jax.tree.leaves(evidence))
-    found = f"{hits:,} of {descents:,} separate descents ended at the best value"
-    if searches:
-        found += f", as did {searches:,} separate wider " + (
-            "searches" if searches > 1 else "search"
-        )
+    counts = [f"{hits:,} of {descents:,} separate descents"] * (hits > 0 or not searches)
+    counts += [f"{searches:,} separate wider search" + "es" * (searches > 1)] * (searches > 0)
+    found = " and ".join(counts) + " ended at the best value"
     if has_converged:
-        places = "one minimum" if distinct == 1 else f"{distinct:,} different places"
-        return f"Converged: {found}." + f" The descents found {places}." * (distinct > 0)
+        places = "one place" if distinct == 1 else f"{distinct:,} different places"
+        return f"Converged: {found}." + f" The descents ended in {places}." * (hits > 0)
+    if not descents and not searches:
+        return "The budget is spent."
     if distinct > 1 and since_new < _RECENT:
         return (
             f"The budget ran out with new minima still appearing, so a lower one may exist: "

@@ -17,6 +17,7 @@ from hedepso_jax.problem.space import Space
 
 _LEAST_AGE = 4  # steps before a walk is judged; a rejected one counts as half
 _DECAY = 0.7
+_CLEAR_STEPS = 4
 _MOST_PATIENT = 1000
 
 
@@ -46,13 +47,21 @@ class Walk(NamedTuple):
     age: jax.Array
     pace: jax.Array  # the largest recent change of the value in one step
     is_flawed: jax.Array  # whether autodiff gave NaN where it last moved to
+    clear_steps: jax.Array  # since one met a wall that the descent cannot see
 
 
 def start(descent: Startable[Any], x: jax.Array, like: Score, aim: Aim) -> Walk:
     """A walk whose next point is `x`."""
     no, zero = jnp.array(False), jnp.zeros_like(like.value)
     worst, steps = like.masked(no), jnp.zeros((), jnp.int32)
-    return Walk(descent.init(x, like), aim, x, worst, worst, steps, zero, zero, no)
+    return Walk(
+        descent.init(x, like), aim, x, worst, worst, steps, zero, zero, no, steps + _CLEAR_STEPS
+    )
+
+
+def is_blocked(walk: Walk) -> jax.Array:
+    """Whether it has been creeping up to NaN, or to a constraint, along which it may still fall."""
+    return walk.clear_steps < _CLEAR_STEPS
 
 
 def _is_feasible(walk: Walk) -> Flag:
@@ -108,6 +117,9 @@ class Paced:
         change = jnp.abs(walk.inner.score.value - inner.score.value)
         change = jnp.where(jnp.isfinite(change) & ~is_first, change, 0)
         is_best = compare.better(score, walk.score) | is_first
+        is_clear = (score.value < jnp.inf) | ~answer.answered[0]
+        if score.violation is not None and not self.reads_constraints:
+            is_clear &= score.violation == 0
         found = trial.points[0], score, differences.lacking(space, answer).any()
         x, score, is_flawed = trees.where(is_best, found, (walk.x, walk.score, walk.is_flawed))
         return Walk(
@@ -121,6 +133,7 @@ class Paced:
             age=walk.age + jnp.where(change > 0, 1, jnp.where(walk.pace > 0, 0.5, 0)),
             pace=jnp.maximum(walk.pace * jnp.where(change > 0, _DECAY, _DECAY**0.5), change),
             is_flawed=is_flawed,
+            clear_steps=jnp.where(is_clear, walk.clear_steps + 1, 0),
         )
 
     def has_converged(self, space: Space, walk: Walk) -> jax.Array:

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
-from hedepso_jax.core import checks, flags
+from hedepso_jax.core import checks, flags, trees
 from hedepso_jax.core.compare import Score
 from hedepso_jax.core.result import Result
 from hedepso_jax.core.types import PyTree, Real, Whole
@@ -86,17 +86,22 @@ class AskTell:
         return ReplayingDriver(job.evaluator, device, options, self._tape)
 
     def __getstate__(self) -> dict[str, object]:
-        """A copy finds its compiled programs again."""
-        return {name: part for name, part in vars(self).items() if name != "_driver"}
+        """A copy has its own tape, and finds its compiled programs again."""
+        tape = trees.changed(self._tape, entries=list(self._tape.entries))
+        return {name: part for name, part in vars(self).items() if name != "_driver"} | {
+            "_tape": tape
+        }
 
     @property
     def done(self) -> bool:
         """Whether the budget is spent, the target is reached or the search has converged."""
+        if self._request is None:
+            self._go_on()  # if Ctrl-C cut the last attempt short
         return self._request is None
 
     def ask(self) -> PyTree:
         """The next points, stacked along the first axis as NumPy arrays; the same until `tell`."""
-        if self._request is None:
+        if self.done or self._request is None:
             raise RuntimeError("The search is over. Check .done before asking, and read .result().")
         self._has_asked = True
         return self._job.problem.box.point(np.asarray(self._request.points)[self._active])
@@ -154,9 +159,10 @@ class AskTell:
     @flags.turned_off()
     def result(self) -> Result:
         """The best so far."""
+        is_done = self.done
         assert self._tape.ledger is not None
         findings = self._run and self._job.algorithm._findings(self._run.state)
-        outcome = loop.Outcome(self._tape.ledger, None, np.bool_(self.done), findings or None)
+        outcome = loop.Outcome(self._tape.ledger, None, np.bool_(is_done), findings or None)
         return deliver(self._job, loop.as_result(self._job, jax.device_get(outcome)), None)
 
     @property
@@ -181,11 +187,12 @@ class AskTell:
             return loop.start(self._driver, self._job, 0)
         return loop.advance(self._driver, self._job, self._run, generations=1)
 
+    @flags.turned_off()
     def _go_on(self) -> None:
         """Search until some points are wanted, or to the end."""
         self._request, self._has_asked = None, False
         try:
             while self._run is None or self._run.is_searching:
-                self._run = self._driver.play(self._next_piece)
+                self._run, self._tape.entries = self._driver.play(self._next_piece), []
         except Waiting as waiting:
             self._request = waiting.request

@@ -167,6 +167,8 @@ def make_job(
             algorithm, polish=LBFGS(max_share=0.02)
         )  # to end on the equalities
     if problem.is_noisy:
+        if minima is not None:
+            raise ValueError("Noise allows no descents, and so no list of minima. Ask for runs.")
         if isinstance(algorithm, Local):
             raise ValueError(
                 "Noise misleads a descent. Use algorithm='auto', or a mean over fixed keys."

@@ -13,7 +13,7 @@ import numpy as np
 from hedepso_jax.core import checks
 from hedepso_jax.core.compare import Score
 from hedepso_jax.core.ledger import Ledger
-from hedepso_jax.core.types import PyTree, Whole
+from hedepso_jax.core.types import Flag, PyTree, Whole
 from hedepso_jax.problem.driver import Carried, Dialogue, Returned
 from hedepso_jax.problem.evaluation import Evaluator
 from hedepso_jax.problem.requests import Answer, ConstraintValues, Request
@@ -59,21 +59,34 @@ class ReplayingDriver(SteppedDriver):
     def play(self, piece: Callable[[], Returned]) -> Returned:
         """Run a piece from its start. It may raise `Waiting`."""
         self._place = 0
-        found = piece()
-        self._tape.entries.clear()
-        return found
+        return piece()
 
-    def _next(self, make: Callable[[], Returned]) -> Returned:
+    def _next(self, make: Callable[[], Returned], notes_ledger: bool = True) -> Returned:
         entries = self._tape.entries
         if self._place == len(entries):
             entries.append(make())
-            for ledger in filter(_is_ledger, jax.tree.leaves(entries[-1], _is_ledger)):
+            for ledger in filter(
+                _is_ledger, jax.tree.leaves(entries[-1:] * notes_ledger, _is_ledger)
+            ):
                 self._tape.ledger = ledger
         self._place += 1
         return entries[self._place - 1]
 
     def call(self, part: Callable[..., Returned], /, *traced: Any, **static: Any) -> Returned:
         return self._next(lambda: SteppedDriver.call(self, part, *traced, **static))
+
+    def loop(
+        self,
+        continues: Callable[[Carried], Flag],
+        body: Callable[[Carried], Carried],
+        first: Carried,
+    ) -> Carried:
+        """Of the rounds that are over, the tape keeps only what the last one carried."""
+        start, carried = self._place, self._next(lambda: first, notes_ledger=False)
+        while continues(carried):
+            carried = body(carried)
+            self._tape.entries[start:], self._place = [carried], start + 1
+        return carried
 
     def converse(self, dialogue: Dialogue, fixed: PyTree, first: Carried, steps: Whole) -> Carried:
         return dialogue(self, fixed, first)

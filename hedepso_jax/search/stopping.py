@@ -10,6 +10,8 @@ from hedepso_jax.core.ledger import Ledger
 from hedepso_jax.core.types import Whole
 from hedepso_jax.search.records import State
 
+_CLOSE = 1e-3
+
 
 def _best_and_middle(score: Score, count: Whole) -> Score:
     """Those of the first `count` rows."""
@@ -19,29 +21,29 @@ def _best_and_middle(score: Score, count: Whole) -> Score:
 
 
 def with_level(ledger: Ledger, first: Score) -> Ledger:
-    """Note the median of the first population's values. One point has no spread to measure."""
+    """Note the median of the first population's values. A lone point's size stands for a spread."""
     if ledger.tolerance is None:
         return ledger
     size, values = len(first.value), Score(value=first.value)
-    level = (
-        _best_and_middle(values, size).value[1]
-        if size > 1
-        else jnp.full_like(first.value[0], jnp.nan)
-    )
+    level = _best_and_middle(values, size).value[1]
+    level += jnp.abs(level) if size == 1 else 0
     return dataclasses.replace(ledger, tolerance=ledger.tolerance._replace(level=level))
 
 
 def judged(state: State) -> State:
     """Converged, once the better half of the members agree and are feasible.
 
-    A population that has never left the plateau on which it began has not.
+    They must also be far closer to each other than to where they began, which on a plateau they
+    are not.
     """
     tolerance = state.ledger.tolerance
     if tolerance is None:
         return state
     scores = _best_and_middle(*state._standing())
     best, middle = scores[0], scores[1]
-    is_met = tolerance.are_alike(middle, best) & (best.value != tolerance.level)
+    progress = jnp.nan_to_num(jnp.abs(tolerance.level - best.value), nan=jnp.inf)
+    is_close = jnp.abs(middle.value - best.value) < jnp.maximum(tolerance.tol, _CLOSE) * progress
+    is_met = tolerance.are_alike(middle, best, is_plain=True) & is_close
     if best.violation is not None:
         is_met &= best.violation == 0
     tolerance = tolerance._replace(is_met=is_met)

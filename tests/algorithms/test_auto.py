@@ -1,5 +1,6 @@
 """The algorithms "auto" and "local", and `tol` for the others."""
 
+import copy
 import json
 import pickle
 
@@ -64,6 +65,22 @@ def test_the_objectives_units_do_not_matter(scale, offset):
     np.testing.assert_allclose(found.x, WELLS[3], atol=1e-3)
 
 
+def test_minima_far_below_the_tolerance_are_told_apart():
+    t = np.linspace(0, 10, 60)
+
+    def misfit(p):
+        return jnp.sum((p[0] * jnp.sin(p[1] * t) - 1e-6 * np.sin(7.3 * t)) ** 2)
+
+    found = solve(misfit, [(0, 1), (0.1, 20)], runs=3)
+    np.testing.assert_allclose(found.x, [[1e-6, 7.3]] * 3, rtol=1e-3)
+
+
+def test_a_start_at_the_minimum_and_whole_numbers_are_listed():
+    assert "in one place" in solve(bowl, x0=[[1, -2]] * 5).message
+    found = solve(bowl, [hp.Integer(0, 2), hp.Integer(-3, -1)], minima=3, max_evals=300)
+    assert found.minima.fun.tolist() == [0, 1, 1]
+
+
 def test_a_target_or_a_zero_tol_turns_stopping_off():
     assert solve(bowl, target=1e-9).status == hp.Status.TARGET_REACHED
     for options in ({"tol": 0}, {"target": -1}):
@@ -88,7 +105,7 @@ def test_a_plateau_is_no_evidence():
 
     found = solve(hole, runs=2)
     np.testing.assert_allclose(found.fun, -0.04)
-    assert solve(lambda x: 0 * x[0], max_evals=2500).status == FINISHED
+    assert solve(lambda x: 0 * x[0], max_evals=300).message == "The budget is spent."
 
 
 def test_all_the_minima_are_listed_and_survive_saving(tmp_path):
@@ -233,6 +250,12 @@ def test_local_ends_where_scipy_does():
         near = optimize.minimize(himmelblau, 0.9 * well, tol=1e-12).x
         found = solve(himmelblau, algorithm="local", x0=0.9 * well)
         np.testing.assert_allclose(found.x, near, atol=1e-5)
+    tiny = solve(lambda x: 1e-15 * valley(x), algorithm="local", x0=[-1.2, 1])
+    np.testing.assert_allclose(tiny.x, 1, atol=1e-4)
+    walled = solve(
+        lambda x: jnp.where(x.sum() > -4, jnp.nan, bowl(x)), algorithm="local", x0=[-5, -5]
+    )
+    assert walled.status == FINISHED
     short = solve(valley, algorithm="local", x0=[-1.2, 1], max_evals=10)
     assert short.status == FINISHED and short.nfev == 10
 
@@ -244,6 +267,40 @@ def test_tol_stops_any_algorithm_once_its_population_agrees(name):
     assert found.status == CONVERGED and found.nfev < 20_000 and found.fun < 1e-6
     flat = solve(lambda x: 0 * x[0], algorithm=name, tol=1e-6, max_evals=500)
     assert flat.status == FINISHED
+
+
+def test_tol_is_fooled_neither_by_a_plateau_nor_by_low_infeasible_values():
+    found = solve(
+        lambda x: 1 - jnp.exp(-10 * jnp.sum((x - 3) ** 2)),
+        algorithm="de",
+        tol=1e-6,
+        runs=8,
+        max_evals=2000,
+    )
+    assert np.all((found.fun < 1e-4) | (found.status == FINISHED))
+    limit = hp.Constraints(lambda x: x.sum() - 2)
+    found = solve(
+        lambda x: -(x.prod() ** 2), [(0, 300)] * 2, algorithm="de", tol=1e-6, constraints=limit
+    )
+    assert found.status == CONVERGED and found.fun < -0.9999
+
+
+def test_an_interrupted_tell_and_a_copy_lose_nothing(monkeypatch):
+    def finish(search):
+        while not search.done:
+            search.tell(bowl(search.ask().T))
+        return search.result()
+
+    def interrupt(_):
+        raise KeyboardInterrupt
+
+    search = hp.AskTell(BOX, algorithm="de", max_evals=200)
+    twin = copy.copy(search)
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(hp.AskTell, "_next_piece", interrupt)
+        search.tell(bowl(search.ask().T))
+    assert search.result().nfev == 20 and twin.result().nfev == 0
+    assert_same_bits(finish(search), finish(twin))
 
 
 @pytest.mark.parametrize(

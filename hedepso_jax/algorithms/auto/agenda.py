@@ -28,9 +28,9 @@ class Shares(NamedTuple):
     leading: tuple[float, ...]
 
 
-WITH_GRADIENTS = Shares((1, 1, 0, 0.15, 1, 3), (6, 16, 0, 4, 2, 10))
+WITH_GRADIENTS = Shares((1, 1, 0, 0.15, 1, 5), (6, 16, 0, 4, 3, 24))
 # A gradient by differences costs D evaluations, which CMA-ES mostly spends better.
-WITHOUT_GRADIENTS = Shares((2.5, 0.3, 0, 0.7, 8, 0.3), (4, 1, 0, 30, 12, 4))
+WITHOUT_GRADIENTS = Shares((2.5, 0.3, 0, 0.7, 8, 0.3), (4, 1, 0, 30, 12, 1.5))
 
 _OPENING_EVALS, _OPENING_EVALS_PER_DIM = 1000, 50
 _OPENING_TURNS = 150
@@ -66,13 +66,15 @@ def _is_opening(ledger: Ledger, seems_simple: Flag) -> jax.Array:
 class Report(NamedTuple):
     """What became of a turn: a new best value, the end of a search, or a walk that goes on.
 
-    A problem `seems_simple` while a few more descents may well be enough to stop.
+    A problem `seems_simple` while a few more descents may well be enough to stop. A part that
+    `is_promising` gets a leader's share although it is behind.
     """
 
     has_gained: jax.Array
     has_ended: jax.Array
     is_walking: jax.Array
     seems_simple: jax.Array
+    is_promising: jax.Array
 
 
 def _parts() -> tuple[jax.Array, jax.Array]:
@@ -113,9 +115,8 @@ def after_turn(
     is_opening = (
         _is_opening(ledger, report.seems_simple) & can_descend & (shares[Part.BREEDING.value] > 0)
     )
-    elapsed = jnp.maximum(cost, _LEAST_COST).astype(dtype) / jnp.where(
-        parts == leader, leading, shares
-    )
+    leads = (parts == leader) | report.is_promising
+    elapsed = jnp.maximum(cost, _LEAST_COST).astype(dtype) / jnp.where(leads, leading, shares)
     clocks = old.clocks + jnp.where(is_last & ~is_opening & ~was_polish, elapsed, 0)
     earliest = _earliest(clocks, shares, is_under_way, can_descend)
     part = jnp.where(is_opening, Part.BREEDING.value, earliest)

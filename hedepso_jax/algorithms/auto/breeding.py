@@ -31,7 +31,7 @@ _LEAST_SHARE = 1e-6  # of its range, for a variable that is drawn on a logarithm
 
 
 class Members(NamedTuple):
-    """`trials` counts since they were last drawn. The very first ones start from `position`."""
+    """`trials` counts since they were drawn. The very first ones start from a finite `position`."""
 
     position: jax.Array
     score: Score
@@ -47,6 +47,10 @@ def begin(best: jax.Array, points: jax.Array, score: Score) -> Members:
     place, skipped = jnp.arange(SIZE, dtype=jnp.int32), jnp.all(points == best[None], axis=1)
     index = jnp.where(skipped.any() & (place > jnp.argmax(skipped)), place, place - 1) % len(points)
     position = trees.where(place == 0, best[None], take(points, index))
+    is_repeat = jnp.all(position[:, None] == position[None], axis=2) & (
+        place[:, None] > place[None]
+    )
+    position = trees.where(is_repeat.any(axis=1), jnp.inf, position)
     unscored, zero = take(score, index).masked(place < 0), jnp.zeros((), jnp.int32)
     one = jnp.ones((), points.dtype)
     return Members(position, unscored, unscored[0], zero, jnp.array(False), one, zero)
@@ -82,7 +86,7 @@ def trial(space: Space, members: Members, random: Random) -> tuple[jax.Array, Sc
     x = jnp.where(
         is_logarithmic, lower + jnp.exp(math.log(_LEAST_SHARE) * share) * (upper - lower), x
     )
-    is_given = (members.trials < SIZE) & ~members.has_restarted
+    is_given = (members.trials < SIZE) & ~members.has_restarted & jnp.isfinite(parent[0, 0])
     return jnp.where(is_given, parent[0], x), rival, is_separate
 
 

@@ -135,8 +135,12 @@ def conclude(
     tolerance, walk = ledger.tolerance, own.walk
     assert tolerance is not None
     is_over = jnp.asarray(descent.is_over(space, walk))
-    is_minimum = descent.has_converged(space, walk) & ~walk.is_flawed
-    is_minimum &= (part == Part.POLISH.value) | compare.better(walk.score, walk.first)
+    is_minimum = descent.has_converged(space, walk) & ~walk.is_flawed & ~paced.is_blocked(walk)
+    # A walk that has not moved may be on a plateau, which is no minimum unless it is the lowest.
+    is_lowest = evidence.are_alike(tolerance, walk.score, known.best) & (
+        walk.score.value < tolerance.level
+    )
+    is_minimum &= compare.better(walk.score, walk.first) | is_lowest | ~space.is_continuous().any()
     ending = Ending(is_over & ~walk.is_flawed, walk.score, walk.first)
     known = evidence.after_descent(
         space, tolerance, known, walk.x, ending, is_minimum, own.is_separate

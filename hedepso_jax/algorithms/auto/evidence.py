@@ -14,11 +14,13 @@ from hedepso_jax.core.types import Flag, Whole
 from hedepso_jax.problem.space import Space
 
 _MARGINS = 100  # within which two values are those of one minimum
+_WIDEST = 0.01  # the most that this may make of a large tol
 _NEAR = 1e-3  # of the box's widths
 FEW_MINIMA = 8  # up to so many, it is worth trying to find them all
 _ENOUGH_DESCENTS = 24
 _ENOUGH_EVALS = 3000  # after which fewer descents will do, since each is costly
 _ENOUGH_HITS = 24
+_RECENT = 5
 _SEARCH_HITS = 8  # what one wider search is worth
 
 
@@ -37,6 +39,7 @@ class Knowledge(NamedTuple):
     evidence: Evidence
     best: Score
     found_at: jax.Array
+    recent: Score  # where the last few separate descents ended
 
 
 class Ending(NamedTuple):
@@ -53,13 +56,17 @@ def blank(ledger: Ledger, size: int, revision: int) -> Knowledge:
     score = jax.tree.map(lambda one: jnp.full(size, one), ledger.best_score).masked(count > 0)
     catalogue = Catalogue(jnp.zeros((size, len(ledger.best)), ledger.best.dtype), score, count)
     return Knowledge(
-        catalogue, Evidence(zero, zero, zero, zero, zero, zero + revision), ledger.best_score, zero
+        catalogue,
+        Evidence(zero, zero, zero, zero, zero, zero + revision),
+        ledger.best_score,
+        zero,
+        score[:_RECENT],
     )
 
 
 def are_alike(tolerance: Tolerance, first: Score, second: Score) -> jax.Array:
     """Whether two scores may be those of one minimum."""
-    return tolerance.are_alike(first, second, _MARGINS)
+    return tolerance.are_alike(first, second, jnp.clip(_WIDEST / tolerance.tol, 1, _MARGINS))
 
 
 def is_clearly_better(tolerance: Tolerance, first: Score, second: Score) -> jax.Array:
@@ -76,7 +83,7 @@ def update_best(known: Knowledge, ledger: Ledger) -> tuple[Knowledge, Flag]:
         is_new, (ledger.best_score, ledger.spent), (known.best, known.found_at)
     )
     evidence = trees.changed(old, hits=hits, searches=searches)
-    return Knowledge(known.catalogue, evidence, best, found_at), is_new
+    return known._replace(evidence=evidence, best=best, found_at=found_at), is_new
 
 
 def confirms(tolerance: Tolerance, known: Knowledge, ending: Ending) -> jax.Array:
@@ -94,20 +101,20 @@ def after_search(tolerance: Tolerance, known: Knowledge, ending: Ending) -> Know
 def _enter(
     space: Space, tolerance: Tolerance, old: Catalogue, x: jax.Array, score: Score, is_wanted: Flag
 ) -> tuple[Catalogue, jax.Array]:
-    """Add a minimum in the place of the worst. Also returns whether it was there already."""
+    """Add a minimum in the place of the worst. Also returns which place held it already."""
     lower, upper = space.first_bounds()
     gaps, width = jnp.abs(old.x - x[None]), (upper - lower)[None]
     if space.wraps is not None:
         gaps = jnp.where(space.wraps[None], jnp.abs((gaps + width / 2) % width - width / 2), gaps)
     is_same = jnp.all(gaps <= _NEAR * width, axis=1) & (old.count > 0)
-    is_same &= tolerance.are_alike(old.score, score, _MARGINS**2)
+    is_same &= tolerance.are_alike(old.score, score, _MARGINS**2, is_plain=True)
     is_known = is_same.any()
     worst = jnp.argmax(jnp.where(old.count > 0, old.score.value, jnp.inf))
     is_place = jnp.arange(len(is_same)) == jnp.where(is_known, jnp.argmax(is_same), worst)
     is_place &= is_wanted
     replaces = is_place & compare.better(score, old.score)
     count = jnp.where(is_place & is_known, old.count + 1, jnp.where(replaces, 1, old.count))
-    return Catalogue(*trees.where(replaces, (x[None], score), (old.x, old.score)), count), is_known
+    return Catalogue(*trees.where(replaces, (x[None], score), (old.x, old.score)), count), is_same
 
 
 def after_descent(
@@ -119,24 +126,39 @@ def after_descent(
     is_minimum: jax.Array,
     is_separate: jax.Array,
 ) -> Knowledge:
-    """Count a descent. One that was given up, or that had no slope, is in a new place."""
+    """Count a descent. One that was given up is in a new place."""
     is_usable = jnp.isfinite(ending.score.value)
     if ending.score.violation is not None:
         is_usable &= ending.score.violation == 0
     is_minimum &= ending.has_ended & is_usable
-    catalogue, is_known = _enter(space, tolerance, known.catalogue, x, ending.score, is_minimum)
-    # A start where the objective is undefined shows nothing.
-    counts = ending.has_ended & is_separate & (ending.score.value < jnp.inf)
-    is_new = counts & ~(is_known & is_usable) | (is_minimum & ~is_known)
+    catalogue, is_same = _enter(space, tolerance, known.catalogue, x, ending.score, is_minimum)
+    is_known, has_moved = is_same.any() & is_usable, compare.better(ending.score, ending.first)
+    # A start that has no slope, or no value, shows nothing.
+    counts = ending.has_ended & is_separate & (has_moved | is_minimum)
+    is_new = (counts | is_minimum) & ~is_known
+    # Near 0, the values in one place may differ by many times.
+    is_best = tolerance.are_alike(known.catalogue.score, known.best, _MARGINS, is_plain=True)
+    is_best &= jnp.arange(len(is_same)) == compare.best_index(known.catalogue.score)
+    is_hit = confirms(tolerance, known, ending) | (
+        is_minimum & has_moved & (is_same & is_best).any()
+    )
     old, one = known.evidence, jnp.ones((), jnp.int32)
     evidence = trees.changed(
         old,
         descents=old.descents + one * counts,
         distinct=old.distinct + one * is_new,
-        hits=old.hits + one * (counts & confirms(tolerance, known, ending)),
+        hits=old.hits + one * (counts & is_hit),
         since_new=jnp.where(is_new, 0, old.since_new + one * counts),
     )
-    return known._replace(catalogue=catalogue, evidence=evidence)
+    is_oldest = counts & (jnp.arange(len(known.recent.value)) == old.descents % _RECENT)
+    recent = trees.where(is_oldest, ending.score, known.recent)
+    return known._replace(catalogue=catalogue, evidence=evidence, recent=recent)
+
+
+def beats_descents(known: Knowledge, score: Score) -> jax.Array:
+    """Whether a score is better than most separate descents reach."""
+    is_known = known.recent.value < jnp.inf
+    return 2 * jnp.sum(compare.better(score, known.recent) & is_known) > jnp.sum(is_known)
 
 
 def seems_simple(known: Knowledge) -> jax.Array:

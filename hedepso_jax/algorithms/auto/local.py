@@ -70,6 +70,8 @@ def _open(
 ) -> tuple[drive.Course[paced.Walk], drive.Progress[paced.Walk]]:
     turn = descents.Turn.after(walk, engine.is_searching(ledger, 1))
     course = drive.Course(descent, space, ledger.search_evals, mode, turn, mends=mode != "finite")
+    if mode == "finite":  # nothing follows that could correct one-sided differences
+        course = dataclasses.replace(course, is_central=jnp.array(True))
     return course, drive.resume(course, ledger, walk)
 
 
@@ -80,8 +82,8 @@ def _close(
     assert ledger.tolerance is not None
     is_over: jax.Array = jnp.asarray(course.descent.is_over(course.space, walk))
     # What is left may be too little for one more step.
-    limit = jnp.where(walk.steps == state.walk.steps, ledger.spent, ledger.search_evals)
-    tolerance = ledger.tolerance._replace(is_met=is_over)
+    limit = jnp.where(is_over | (walk.steps == state.walk.steps), ledger.spent, ledger.search_evals)
+    tolerance = ledger.tolerance._replace(is_met=is_over & ~paced.is_blocked(walk))
     ledger = dataclasses.replace(
         ledger, nit=ledger.nit + 1, search_evals=limit, tolerance=tolerance
     )

@@ -70,7 +70,12 @@ def _review(
     step = 1 + 2 * len(ledger.best) if is_finite else GRADIENT_COST
     can_descend = (ledger.search_evals - ledger.spent >= step) & (method.mode is not None)
     seems_simple = evidence.seems_simple(known) & (ledger.tolerance.tol > 0)
-    report = Report(*map(jnp.asarray, (has_gained, ending.has_ended, is_walking, seems_simple)))
+    # A shrinking population is behind until late, unless it is the wrong tool and never catches up.
+    is_promising = (plan.part == Part.POPULATION.value) & evidence.beats_descents(
+        known, ending.score
+    )
+    flags = has_gained, ending.has_ended, is_walking, seems_simple, is_promising
+    report = Report(*map(jnp.asarray, flags))
     plan = agenda.after_turn(plan, ledger, method.shares, report, can_descend, is_finite)
 
     has_searched_widely = plan.endings[Part.STRATEGY.value] > 0
