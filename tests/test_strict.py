@@ -13,6 +13,7 @@ pytestmark = [pytest.mark.filterwarnings("error"), pytest.mark.usefixtures("stri
 
 
 @pytest.mark.parametrize("suite", sorted({name.partition("/")[0] for name in hp.suites.names()}))
+@pytest.mark.thorough(every=3)
 def test_every_problem_of_the_suites_is_taken_in(suite, precision):
     for name in (name for name in hp.suites.names() if name.startswith(suite)):
         problem = hp.suites.get(name)

@@ -47,6 +47,7 @@ def small(name):
 
 @every_algorithm
 @pytest.mark.usefixtures("strict_promotion")
+@pytest.mark.thorough(every=2)
 def test_budget_nan_constraints_integers_history_and_checkpoints(name, tmp_path):
     spy, algorithm, budget = HostSpy(awkward), small(name), 3001
 
@@ -86,7 +87,7 @@ def test_budget_nan_constraints_integers_history_and_checkpoints(name, tmp_path)
 
 
 @every_algorithm
-@pytest.mark.thorough("l-shade", "auto")
+@pytest.mark.thorough("de")
 def test_every_kind_of_variable_with_noise_extras_and_rows(name):
     def simulate(p, key, centre):
         terms = jnp.log10(p["rate"]) + 5, p["shift"] - centre, p["bore"] - 8, p["layers"] - 2

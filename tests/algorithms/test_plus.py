@@ -26,7 +26,7 @@ def spent(result, cost=3):
 @pytest.mark.parametrize(
     ("name", "published"), [("lennard_jones_13", -44.326801), ("mgh10", 87.945855171)]
 )
-@pytest.mark.thorough(every=2)
+@pytest.mark.thorough
 def test_it_solves_what_the_papers_algorithm_cannot(name, published):
     target = published + 1e-6
     result = hp.minimize(hp.suites.applied(name), runs=16, target=target, **PLUS)
@@ -66,6 +66,7 @@ def test_every_polish_pays_for_its_gradients_too(options):
     assert result.njev > 5 and 800 < spent(result, 4) <= 1000
 
 
+@pytest.mark.thorough
 def test_history_and_checkpoints_follow_the_budget(tmp_path):
     options = {"runs": 3, "max_evals": 30_000, "history": 4, **PLUS}
     whole = hp.minimize(crate, BOUNDS, **options)
@@ -116,6 +117,7 @@ def test_forward_mode_integers_and_nan():
 
 
 @pytest.mark.parametrize("precision", ["float32"], indirect=True)
+@pytest.mark.thorough
 def test_it_works_inside_vmap_in_single_precision(precision):
     def solve(centre):
         return hp.minimize(lambda x: crate(x - centre), BOUNDS, max_evals=6000, **PLUS).x

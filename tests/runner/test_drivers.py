@@ -75,6 +75,7 @@ def test_both_drivers_descend_to_the_minimum(options, driver):
 
 
 @pytest.mark.parametrize("is_replayed", [False, True])
+@pytest.mark.thorough(every=2)
 def test_bfgs_takes_the_same_steps_when_it_is_replayed(is_replayed, monkeypatch, fused_slices):
     def valley(x, _):
         return jnp.sum(100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2)

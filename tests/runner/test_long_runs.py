@@ -158,7 +158,7 @@ def test_a_failed_save_leaves_the_last_checkpoint_whole(tmp_path, monkeypatch):
     [
         ({"seed": 1}, r"seed \(0 there, 1 here\)"),
         ({"max_evals": 20_000}, "max_evals"),
-        ({"runs": 4}, "runs"),
+        ({"runs": 2}, "runs"),
         ({"args": (0.6,)}, "args"),
         ({"bounds": [(-5, 6)] * 4}, "bounds"),
         ({"algorithm": hp.HeDEPSO(scale_factor=0.6)}, r"scale_factor \(0.5 there, 0.6 here\)"),

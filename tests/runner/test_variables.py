@@ -216,6 +216,7 @@ def test_one_rows_start_does_not_confine_another(bounds):
     assert found.success.all() and found.fun.max() < 1e-15
 
 
+@pytest.mark.thorough
 def test_separable_logistic_regression_runs_away_beside_a_variable_that_does_not():
     t, y = np.array([1.0, 2, 4, 5]), np.array([-1, -1, 1, 1.0])
 

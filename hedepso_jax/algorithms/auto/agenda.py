@@ -28,7 +28,7 @@ class Shares(NamedTuple):
     leading: tuple[float, ...]
 
 
-WITH_GRADIENTS = Shares((1, 1, 0, 0.15, 1, 5), (6, 16, 0, 4, 3, 24))
+WITH_GRADIENTS = Shares((1, 1, 0, 0.15, 1, 5), (6, 16, 0, 4, 3, 60))
 # A gradient by differences costs D evaluations, which CMA-ES mostly spends better.
 WITHOUT_GRADIENTS = Shares((2.5, 0.3, 0, 0.7, 8, 0.3), (4, 1, 0, 30, 12, 1.5))
 

@@ -61,8 +61,12 @@ def draws(dim: int) -> int:
     return 3 * dim + 8
 
 
-def trial(space: Space, members: Members, random: Random) -> tuple[jax.Array, Score, jax.Array]:
+def trial(
+    space: Space, members: Members, random: Random, explores: jax.Array
+) -> tuple[jax.Array, Score, jax.Array]:
     """The next start, the score that it must beat, and whether it is separate from all minima.
+
+    While it `explores`, every start is.
 
     F = 0.5·success/0.3, within its limits. Long moves cross a lattice of minima, as in Rastrigin's
     function; where they keep failing, as in a cluster of atoms, short ones do better.
@@ -77,7 +81,7 @@ def trial(space: Space, members: Members, random: Random) -> tuple[jax.Array, Sc
     x = jnp.where(mutation.crossover_mask(random, _CROSSOVER_RATE, parent.shape), mutant, parent)[0]
 
     rival, share = take(members.score, target[0]), random.uniform(space.dim)
-    is_separate = ~(rival.value < jnp.inf) | (random.uniform() < _SEPARATE_SHARE)
+    is_separate = explores | ~(rival.value < jnp.inf) | (random.uniform() < _SEPARATE_SHARE)
     (low, high), (lower, upper) = space.first_bounds(), space.bounds()
     x = jnp.where(is_separate, low + share * (high - low), x)
     # A rate in [0, 1] may well be 1e-5, where uniform draws never come and gradients do not lead.

@@ -98,7 +98,7 @@ def start(
     part: jax.Array,
     own: Descents,
     to_beat: Score,
-    distinct: jax.Array,
+    known: Knowledge,
 ) -> Descents:
     """A new walk for `part`. Once it is below `to_beat`, it goes to the bottom."""
     assert ledger.tolerance is not None
@@ -108,7 +108,8 @@ def start(
     )
     chain = trees.where(is_first_hop, hopping.begin(ledger.best, ledger.best_score), own.chain)
     random = Random(key, tick, count + space.dim + 1)
-    bred, parent, is_separate = breeding.trial(space, own.members, random)
+    explores = evidence.seems_simple(ledger.tolerance, known)
+    bred, parent, is_separate = breeding.trial(space, own.members, random, explores)
     hopped, goal = hopping.trial(space, chain, random)
     hops, polishes = part == Part.HOPPING.value, part == Part.POLISH.value
     x, rival = trees.where(hops, (hopped, goal), (bred, parent))
@@ -120,7 +121,9 @@ def start(
         best=best,
         share=jnp.where(hops, _HOP_SHARE, one),
         patience=jnp.where(
-            is_separate & (distinct <= evidence.FEW_MINIMA), _SEPARATE_PATIENCE, _PATIENCE * one
+            is_separate & (known.evidence.distinct <= evidence.FEW_MINIMA),
+            _SEPARATE_PATIENCE,
+            _PATIENCE * one,
         ),
         tolerance=ledger.tolerance,
     )

@@ -161,10 +161,11 @@ def beats_descents(known: Knowledge, score: Score) -> jax.Array:
     return 2 * jnp.sum(compare.better(score, known.recent) & is_known) > jnp.sum(is_known)
 
 
-def seems_simple(known: Knowledge) -> jax.Array:
-    """Whether descents keep ending in the same few minima, and could soon have found them all."""
+def seems_simple(tolerance: Tolerance, known: Knowledge) -> jax.Array:
+    """Whether descents keep ending in the same few minima, so that the run may soon stop."""
     evidence = known.evidence
     is_repeating = (evidence.distinct <= FEW_MINIMA) & (2 * evidence.distinct <= evidence.descents)
+    is_repeating &= tolerance.tol > 0
     return is_repeating & (evidence.hits > 0) & (evidence.descents < _needed(FEW_MINIMA))
 
 

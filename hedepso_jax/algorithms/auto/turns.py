@@ -69,7 +69,7 @@ def _review(
     is_finite = method.mode == "finite"
     step = 1 + 2 * len(ledger.best) if is_finite else GRADIENT_COST
     can_descend = (ledger.search_evals - ledger.spent >= step) & (method.mode is not None)
-    seems_simple = evidence.seems_simple(known) & (ledger.tolerance.tol > 0)
+    seems_simple = evidence.seems_simple(ledger.tolerance, known)
     # A shrinking population is behind until late, unless it is the wrong tool and never catches up.
     is_promising = (plan.part == Part.POPULATION.value) & evidence.beats_descents(
         known, ending.score
@@ -94,8 +94,7 @@ def _open_descent(
     to_beat, scores = ledger.best_score, known.catalogue.score
     if method.minima > 1:
         to_beat = trees.take(scores, compare.order(scores)[method.minima - 1])
-    distinct = known.evidence.distinct
-    started = descents.start(method.descent, space, ledger, key, plan.part, own, to_beat, distinct)
+    started = descents.start(method.descent, space, ledger, key, plan.part, own, to_beat, known)
     own = trees.where(trees.take(plan.is_under_way, plan.part), own, started)
     turn = descents.Turn.after(own.walk, _is_due(ledger, plan.part < Part.SCANNING.value))
     course = drive.Course(method.descent, space, ledger.search_evals, method.mode, turn)
