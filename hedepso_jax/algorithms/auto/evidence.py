@@ -161,6 +161,11 @@ def beats_descents(known: Knowledge, score: Score) -> jax.Array:
     return 2 * jnp.sum(compare.better(score, known.recent) & is_known) > jnp.sum(is_known)
 
 
+def votes(known: Knowledge) -> jax.Array:
+    """How often the best value has been found, in descents."""
+    return known.evidence.hits + _SEARCH_HITS * known.evidence.searches
+
+
 def seems_simple(tolerance: Tolerance, known: Knowledge) -> jax.Array:
     """Whether descents keep ending in the same few minima, so that the run may soon stop."""
     evidence = known.evidence
@@ -184,7 +189,7 @@ def is_enough(known: Knowledge, ledger: Ledger, has_searched_widely: Flag) -> ja
     n, w = evidence.descents, jnp.minimum(evidence.distinct, 30_000)  # or its square overflows
     are_all_known = (n >= _needed(w)) & (evidence.hits >= 2)
     are_all_known &= (n >= _ENOUGH_DESCENTS) | (ledger.nfev >= _ENOUGH_EVALS)
-    is_confirmed = evidence.hits + _SEARCH_HITS * evidence.searches >= _ENOUGH_HITS
+    is_confirmed = votes(known) >= _ENOUGH_HITS
     is_confirmed &= has_searched_widely & (ledger.spent // 2 >= known.found_at)
     is_feasible = True if known.best.violation is None else known.best.violation == 0
     return (are_all_known | is_confirmed) & is_feasible

@@ -26,6 +26,7 @@ from hedepso_jax.problem.space import Space
 from hedepso_jax.search import engine
 
 GRADIENT_COST = 3
+_WIDE_EVALS = 100  # for each variable, by which CMA-ES has had its chance
 _BATCHES = 25  # in one turn of a sampler
 SAMPLERS: dict[Part, samplers.Sampler[PyTree]] = {
     Part.SCANNING: Scanning(),
@@ -74,11 +75,13 @@ def _review(
     is_promising = (plan.part == Part.POPULATION.value) & evidence.beats_descents(
         known, ending.score
     )
+    is_promising &= (evidence.votes(known) < 2) | (ledger.tolerance.tol == 0)
     flags = has_gained, ending.has_ended, is_walking, seems_simple, is_promising
     report = Report(*map(jnp.asarray, flags))
     plan = agenda.after_turn(plan, ledger, method.shares, report, can_descend, is_finite)
 
     has_searched_widely = plan.endings[Part.STRATEGY.value] > 0
+    has_searched_widely |= plan.evals[Part.STRATEGY.value] >= _WIDE_EVALS * (5 + len(ledger.best))
     is_met = evidence.is_enough(known, ledger, has_searched_widely) & (ledger.tolerance.tol > 0)
     is_met &= (plan.part != Part.POLISH.value) & ~report.is_walking
     tolerance = ledger.tolerance._replace(is_met=is_met)
