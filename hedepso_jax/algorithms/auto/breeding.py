@@ -50,7 +50,7 @@ def begin(best: jax.Array, points: jax.Array, score: Score) -> Members:
     is_repeat = jnp.all(position[:, None] == position[None], axis=2) & (
         place[:, None] > place[None]
     )
-    position = trees.where(is_repeat.any(axis=1), jnp.inf, position)
+    position = jnp.where(is_repeat.any(axis=1)[:, None], jnp.inf, position)
     unscored, zero = take(score, index).masked(place < 0), jnp.zeros((), jnp.int32)
     one = jnp.ones((), points.dtype)
     return Members(position, unscored, unscored[0], zero, jnp.array(False), one, zero)

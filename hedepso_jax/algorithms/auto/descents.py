@@ -26,12 +26,17 @@ _PATIENCE, _SEPARATE_PATIENCE = 40, 1000
 _HOP_SHARE = 0.02  # of its height above the best value: how closely a hop finds its minimum
 
 
+def ample_steps(dim: int) -> int:
+    """More than a descent takes where the objective is smooth."""
+    return 200 + 20 * dim
+
+
 def suited_to(driver: Driver) -> Paced:
     """SQP under constraints. Otherwise BFGS, with limited memory for many variables."""
     dim = driver.space.dim
     if suits_sqp(driver):
         descent = sqp.SequentialQuadratic(driver.count_constraints(), driver.exact_rows())
-        return Paced(descent, most_steps=200 + 20 * dim)
+        return Paced(descent, most_steps=ample_steps(dim))
     return Paced(LimitedMemory(None if dim <= _LARGEST_DENSE else 8, least_gain=0.02))
 
 

@@ -113,6 +113,10 @@ def _close_descent(
     known, has_gained = evidence.update_best(known, ledger)
     own, known, ending = descents.conclude(method.descent, space, ledger, plan.part, own, known)
     is_walking = jnp.logical_not(method.descent.is_over(space, own.walk))
+    # A polish is on no clock, and along a kink it could creep for the whole budget.
+    is_walking &= (plan.part != Part.POLISH.value) | (
+        own.walk.steps < descents.ample_steps(space.dim)
+    )
     return _review(method, notes._replace(known=known), has_gained, ending, is_walking), own
 
 
