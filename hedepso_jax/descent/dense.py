@@ -27,7 +27,7 @@ def _init(params: jax.Array) -> Memory:
 
 
 def _update(gradient: jax.Array, old: Memory, params: jax.Array) -> tuple[jax.Array, Memory]:
-    """H ← (I - s·yᵀ/s·y)·τH·(I - y·sᵀ/s·y) + s·sᵀ/s·y (Nocedal and Wright 2006, Eq. 6.17).
+    """H ← (I - s·yᵀ/s·y)·τH·(I - y·sᵀ/s·y) + s·sᵀ/s·y (Nocedal and Wright 2006).
 
     τ = s·y/(y·H·y) is the self-scaling of Oren and Luenberger (1974). After the first step it is
     used only to enlarge H (Al-Baali 1998), since BFGS is slow to correct an H that is too small.

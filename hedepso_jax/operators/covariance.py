@@ -37,7 +37,7 @@ class Distribution(NamedTuple):
 
 
 def usual_size(dim: int) -> int:
-    """λ = 4 + ⌊3 ln D⌋ (Eq. 48)."""
+    """λ = 4 + ⌊3 ln D⌋."""
     return 4 + int(3 * math.log(dim))
 
 
@@ -55,7 +55,7 @@ def _shaped(distribution: Distribution, normal: jax.Array) -> jax.Array:
 
 
 def sample(distribution: Distribution, normal: jax.Array) -> jax.Array:
-    """x = mean + step·factor·z, for each row z of standard normal numbers (Eqs. 38 to 40)."""
+    """x = mean + step·factor·z, for each row z of standard normal numbers."""
     return distribution.mean + distribution.step * _shaped(distribution, normal)
 
 
@@ -70,7 +70,7 @@ class _Rates(NamedTuple):
 
 
 def _rates(ranks: jax.Array, count: Whole, dim: int, like: jax.Array) -> _Rates:
-    """Eqs. 49 to 58, for a generation of the `count` best ranks."""
+    """The default constants, for a generation of the `count` best ranks."""
     raw = jnp.log((jnp.asarray(count, like.dtype) + 1) / 2) - jnp.log1p(ranks.astype(like.dtype))
     good, bad = jnp.maximum(raw, 0), jnp.where(ranks < count, jnp.minimum(raw, 0), 0)
     mass, bad_mass = (part.sum() ** 2 / jnp.sum(part**2) for part in (good, bad))
@@ -93,7 +93,7 @@ def _rates(ranks: jax.Array, count: Whole, dim: int, like: jax.Array) -> _Rates:
 
 
 def adapt(old: Distribution, normal: jax.Array, ranks: jax.Array, count: Whole) -> Distribution:
-    """The distribution after the `sample` of `normal` got these ranks (Eqs. 41 to 47).
+    """The distribution after the `sample` of `normal` got these ranks.
 
     Rows whose rank is `count` or more are no part of the generation.
     """

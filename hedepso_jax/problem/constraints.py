@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from hedepso_jax.core import checks, notices, trees
+from hedepso_jax.core import checks, notices, resolution, trees
 from hedepso_jax.core.elementary import dot
 from hedepso_jax.core.types import Array, PyTree, Real
 from hedepso_jax.problem.box import Box
@@ -113,8 +113,8 @@ class Condition:
             notices.warn(
                 f"float32 cannot tell apart a constraint's limits near {low[is_lost][0]:g} (for an "
                 "equality, the ends of its tolerance), so it cannot judge which points are "
-                "feasible. Shift or scale the constraint so that its limits are near 1, or use "
-                "float64: jax.config.update('jax_enable_x64', True)."
+                "feasible. Shift or scale the constraint so that its limits are near 1, or "
+                f"{resolution.WIDEN}."
             )
 
 

@@ -243,6 +243,43 @@ def test_it_works_inside_jit_and_vmap():
     np.testing.assert_allclose(found.minima.fun, [[0, 0.994959]] * 2, atol=1e-5)
 
 
+@pytest.mark.thorough
+def test_every_kind_of_variable_and_one_that_runs_away():
+    def loss(p):
+        terms = jnp.log(p["rate"] / 3e-7), p["shift"] / 1e3 - 1, p["layers"] - 2, p["bore"] - 8
+        return sum(term**2 for term in terms) + 1 - jnp.cos(p["phase"] - 3.1)
+
+    bounds = {
+        "rate": hp.Log(1e-9, 1),
+        "shift": hp.Free(),
+        "phase": hp.Periodic(-np.pi, np.pi),
+        "layers": hp.Integer(1, 5),
+        "bore": hp.Choice([6.3, 8, 12.5]),
+    }
+    found = solve(loss, bounds, minima=2)
+    assert found.success and found.fun < 1e-12
+    np.testing.assert_allclose(found.minima.fun, [0, 1], atol=1e-9)
+    for name in ("auto", "local"):
+        assert (
+            solve(lambda x: jnp.exp(-x[0]), None, x0=[0.0], algorithm=name).status
+            == hp.Status.UNBOUNDED
+        )
+
+
+@pytest.mark.thorough
+def test_the_derivative_of_the_answer():
+    slope = jax.grad(lambda a: solve(lambda x, a: (x[0] - a**2) ** 2, [(0, 9)], args=(a,)).x[0])
+    assert slope(1.5) == pytest.approx(3)
+
+
+@pytest.mark.thorough
+def test_a_study_spends_the_budget_and_records_the_revision(tmp_path):
+    problem = hp.Problem(bowl, BOX, name="bowl")
+    results = hp.studies.run(hp.studies.Study(problem, "auto", runs=1, max_evals=900), tmp_path)
+    assert (results.runs.nfev + 2 * results.runs.njev).tolist() == [900]
+    assert any('"revision": 1' in path.read_text() for path in tmp_path.rglob("*.json"))
+
+
 def test_local_ends_where_scipy_does():
     found = solve(valley, algorithm="local", x0=[-1.2, 1])
     assert found.status == CONVERGED and found.nfev < 80 and found.fun < 1e-12
