@@ -28,12 +28,12 @@ class Shares(NamedTuple):
     leading: tuple[float, ...]
 
 
-WITH_GRADIENTS = Shares((1, 1, 0, 0.15, 1, 5), (6, 16, 0, 4, 3, 60))
+WITH_GRADIENTS = Shares((1, 1, 0, 0.15, 1, 4), (6, 16, 0, 4, 3, 30))
 # A gradient by differences costs D evaluations, which CMA-ES mostly spends better.
 WITHOUT_GRADIENTS = Shares((2.5, 0.3, 0, 0.7, 8, 0.3), (4, 1, 0, 30, 12, 1.5))
 
 _OPENING_EVALS, _OPENING_EVALS_PER_DIM = 1000, 50
-_OPENING_TURNS = 150
+_OPENING_TURNS, _MOST_TURNS = 150, 1500
 _LEAST_COST = 30  # of a turn. On a plateau a descent takes one evaluation, but as long as many
 _CLOSING_SHARE = 0.02  # of the budget
 
@@ -60,7 +60,9 @@ def first(ledger: Ledger) -> Agenda:
 def _is_opening(ledger: Ledger, seems_simple: Flag) -> jax.Array:
     length = _OPENING_EVALS + _OPENING_EVALS_PER_DIM * len(ledger.best)
     is_early = (ledger.nfev < length) & (ledger.nit < _OPENING_TURNS)
-    return (is_early | seems_simple) & (ledger.spent < ledger.max_evals // 3)
+    is_early &= ledger.spent < ledger.max_evals // 3
+    has_time = (ledger.spent < ledger.max_evals // 3 * 2) & (ledger.nit < _MOST_TURNS)
+    return is_early | (seems_simple & has_time)
 
 
 class Report(NamedTuple):

@@ -22,6 +22,7 @@ from hedepso_jax.problem.space import Space
 
 SIZE = 16
 _TOP = 5
+_MANY_VARIABLES = 16
 _CROSSOVER_RATE = 0.9
 _LEAST_SCALE, _MOST_SCALE = 0.2, 0.5
 _GOOD_SUCCESS = 0.3  # the rate above which F is at its largest
@@ -47,6 +48,11 @@ def begin(best: jax.Array, points: jax.Array, score: Score) -> Members:
     place, skipped = jnp.arange(SIZE, dtype=jnp.int32), jnp.all(points == best[None], axis=1)
     index = jnp.where(skipped.any() & (place > jnp.argmax(skipped)), place, place - 1) % len(points)
     position = trees.where(place == 0, best[None], take(points, index))
+    if len(best) >= _MANY_VARIABLES and len(points) >= SIZE:
+        # Random points all lie far out there, and the centroid of the better ones is mostly lower.
+        is_better = compare.rank(score) < len(points) // 2
+        centroid = jnp.mean(points, axis=0, where=is_better[:, None])
+        position = jnp.where(skipped[0], position, jnp.concatenate([centroid[None], position[:-1]]))
     is_repeat = jnp.all(position[:, None] == position[None], axis=2) & (
         place[:, None] > place[None]
     )

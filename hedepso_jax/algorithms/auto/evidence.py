@@ -20,6 +20,7 @@ FEW_MINIMA = 8  # up to so many, it is worth trying to find them all
 _ENOUGH_DESCENTS = 24
 _ENOUGH_EVALS = 3000  # after which fewer descents will do, since each is costly
 _ENOUGH_HITS = 24
+_THOROUGH_DESCENTS = 200
 _RECENT = 5
 _SEARCH_HITS = 8  # what one wider search is worth
 
@@ -156,9 +157,10 @@ def after_descent(
 
 
 def beats_descents(known: Knowledge, score: Score) -> jax.Array:
-    """Whether a score is better than most separate descents reach."""
+    """Whether a score is nearer to the best than to where most separate descents end."""
     is_known = known.recent.value < jnp.inf
-    return 2 * jnp.sum(compare.better(score, known.recent) & is_known) > jnp.sum(is_known)
+    halfway = trees.changed(known.recent, value=known.recent.value / 2 + known.best.value / 2)
+    return 2 * jnp.sum(compare.better(score, halfway) & is_known) > jnp.sum(is_known)
 
 
 def votes(known: Knowledge) -> jax.Array:
@@ -166,12 +168,18 @@ def votes(known: Knowledge) -> jax.Array:
     return known.evidence.hits + _SEARCH_HITS * known.evidence.searches
 
 
+def _needs_descents(known: Knowledge) -> jax.Array:
+    """Wider searches all favour a wide basin. Descents that find the best may find better."""
+    return (known.evidence.hits > 0) & (known.evidence.descents < _THOROUGH_DESCENTS)
+
+
 def seems_simple(tolerance: Tolerance, known: Knowledge) -> jax.Array:
-    """Whether descents keep ending in the same few minima, so that the run may soon stop."""
+    """Whether separate descents keep finding the same few minima, or are all that is lacking."""
     evidence = known.evidence
     is_repeating = (evidence.distinct <= FEW_MINIMA) & (2 * evidence.distinct <= evidence.descents)
-    is_repeating &= tolerance.tol > 0
-    return is_repeating & (evidence.hits > 0) & (evidence.descents < _needed(FEW_MINIMA))
+    is_repeating &= (evidence.hits > 0) & (evidence.descents < _needed(FEW_MINIMA))
+    lacks_no_more = (votes(known) >= _ENOUGH_HITS) & _needs_descents(known)
+    return (is_repeating | lacks_no_more) & (tolerance.tol > 0)
 
 
 def _needed(distinct: Whole) -> Whole:
@@ -190,6 +198,7 @@ def is_enough(known: Knowledge, ledger: Ledger, has_searched_widely: Flag) -> ja
     are_all_known = (n >= _needed(w)) & (evidence.hits >= 2)
     are_all_known &= (n >= _ENOUGH_DESCENTS) | (ledger.nfev >= _ENOUGH_EVALS)
     is_confirmed = votes(known) >= _ENOUGH_HITS
+    is_confirmed &= ~_needs_descents(known)
     is_confirmed &= has_searched_widely & (ledger.spent // 2 >= known.found_at)
     is_feasible = True if known.best.violation is None else known.best.violation == 0
     return (are_all_known | is_confirmed) & is_feasible
