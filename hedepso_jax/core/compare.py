@@ -144,3 +144,15 @@ def holders(ranks: jax.Array, wanted: jax.Array) -> jax.Array:
         return trees.take(invert(ranks), wanted)
     index = jnp.arange(len(ranks), dtype=jnp.int32)
     return kernels.sum_rows((ranks[:, None] == wanted) * index[:, None])
+
+
+def best_and_middle(score: Score, count: Whole) -> tuple[Score, Score]:
+    """The best and the median of the first `count` scores."""
+    ranks = rank(score.masked(jnp.arange(len(score.value)) < count))
+    found = trees.take(score, holders(ranks, jnp.array([0, count // 2], jnp.int32)))
+    return found[0], found[1]
+
+
+def is_feasible(score: Score) -> Flag:
+    """Whether no constraint is broken, element by element."""
+    return True if score.violation is None else score.violation == 0

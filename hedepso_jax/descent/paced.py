@@ -64,17 +64,14 @@ def is_blocked(walk: Walk) -> jax.Array:
     return walk.clear_steps < _CLEAR_STEPS
 
 
-def _is_feasible(walk: Walk) -> Flag:
-    violation = walk.inner.score.violation
-    return True if violation is None else violation == 0
-
-
 def _is_hopeless(walk: Walk) -> jax.Array:
     """Outside the constraints, a walk can only be judged by how far it is above its goal."""
     aim, value = walk.aim, walk.inner.score.value
     behind = value - aim.goal
     behind = jnp.where(
-        (behind > 0) | ~jnp.asarray(_is_feasible(walk)), behind, aim.share * (value - aim.best)
+        (behind > 0) | ~jnp.asarray(compare.is_feasible(walk.inner.score)),
+        behind,
+        aim.share * (value - aim.best),
     )
     return (behind > aim.tolerance.margin(value)) & (walk.pace * aim.patience < behind)
 
@@ -84,7 +81,7 @@ def _has_settled(walk: Walk) -> jax.Array:
     tolerance, value = walk.aim.tolerance, walk.inner.score.value
     margin = tolerance.margin(value)
     least = jnp.where(value < walk.aim.best - margin, tolerance.floor(value), margin)
-    return (walk.pace * _MOST_PATIENT < least) & _is_feasible(walk)
+    return (walk.pace * _MOST_PATIENT < least) & compare.is_feasible(walk.inner.score)
 
 
 @jax.tree_util.register_static
@@ -118,8 +115,8 @@ class Paced:
         change = jnp.where(jnp.isfinite(change) & ~is_first, change, 0)
         is_best = compare.better(score, walk.score) | is_first
         is_clear = (score.value < jnp.inf) | ~answer.answered[0]
-        if score.violation is not None and not self.reads_constraints:
-            is_clear &= score.violation == 0
+        if not self.reads_constraints:
+            is_clear &= compare.is_feasible(score)
         found = trial.points[0], score, differences.lacking(space, answer).any()
         x, score, is_flawed = trees.where(is_best, found, (walk.x, walk.score, walk.is_flawed))
         return Walk(

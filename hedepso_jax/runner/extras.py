@@ -49,9 +49,8 @@ class Extras:
             arrays = batch.by_row(jax.vmap(self._arrays)(places, values, keys), shape)
             return dataclasses.replace(result, nfev=result.nfev + 1, aux=self._rebuild(arrays))
         nfev = np.asarray(result.nfev)
-        if (
-            self._job.problem.is_host
-        ):  # which is spared the runs that a time limit kept from starting
+        if self._job.problem.is_host:
+            # It is spared the runs that a time limit kept from starting.
             aux = self._from_host(values, keys, batch.by_place(nfev > 0, shape), shape)
             return dataclasses.replace(result, nfev=jax.device_put(nfev + (nfev > 0)), aux=aux)
         result = dataclasses.replace(result, nfev=jax.device_put(nfev + 1))

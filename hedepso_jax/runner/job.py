@@ -158,14 +158,10 @@ def make_job(
     _check_room(budget, algorithm.size(dim), keeps_extras, problem.is_noisy)
     budget = budget - np.int32(keeps_extras)
     target = np.nan if target is None else checks.within(target, "target") - problem.offset
-    if (
-        algorithm._stops_by_itself
-        and algorithm.polish is None
-        and any(any(c.is_exact) for c in problem.conditions)
-    ):
-        algorithm = trees.changed(
-            algorithm, polish=LBFGS(max_share=0.02)
-        )  # to end on the equalities
+    has_exact_rows = any(any(condition.is_exact) for condition in problem.conditions)
+    if has_exact_rows and algorithm._stops_by_itself and algorithm.polish is None:
+        # Only a polish ends on the equalities, and not just within their tolerance.
+        algorithm = trees.changed(algorithm, polish=LBFGS(max_share=0.02))
     if problem.is_noisy:
         if minima is not None:
             raise ValueError("Noise allows no descents, and so no list of minima. Ask for runs.")

@@ -36,6 +36,11 @@ from hedepso_jax.runner.watch import Watch
 _REMEMBERED = 8
 
 
+def _kind(request: Request) -> tuple[Any, bool]:
+    """With the number of points, it tells the objective's programs apart."""
+    return request.derivative, request.reads_constraints
+
+
 def _answer(evaluator: Evaluator, inputs: Inputs, *, kind: tuple[Any, bool]) -> Answer:
     points, keys = inputs
     answer = evaluator(Request(points, jnp.ones(len(points), bool), "all", *kind, keys))
@@ -243,7 +248,7 @@ class SteppedDriver(Driver):
         goes_on: Flag,
     ) -> tuple[tuple[Array, ...], Request, Flag]:
         """Repeat an exchange on flat lists, for as long as its requests need no special care."""
-        label = (request.derivative, request.reads_constraints), len(request.points)
+        label = _kind(request), len(request.points)
         if (
             self._uses_host
             or self.evaluator.is_costly
@@ -309,7 +314,7 @@ class SteppedDriver(Driver):
         return self._one_by_one(request)
 
     def _at(self, request: Request, inputs: Inputs) -> Answer:
-        kind = request.derivative, request.reads_constraints
+        kind = _kind(request)
         function = functools.partial(_answer, kind=kind)
         return self._with_objective(function, (kind, len(inputs.points)), inputs)
 

@@ -142,16 +142,11 @@ def accept_population(algorithm: Search, space: Space, state: State, answer: Ans
     return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), state)
 
 
-def draw(driver: Driver, algorithm: Search, start: Start) -> tuple[State, Request]:
-    """`draw_population`, from the run's key."""
+def begin(driver: Driver, algorithm: Search, start: Start) -> State:
+    """Draw and score the first population, from the run's key."""
     start = start._replace(key=derive_key(start.key, 0))
     kinds = {"is_constrained": driver.is_constrained, "is_noisy": driver.is_noisy}
-    return driver.call(draw_population, algorithm, driver.space, start, **kinds)
-
-
-def begin(driver: Driver, algorithm: Search, start: Start) -> State:
-    """Draw and score the first population."""
-    state, request = draw(driver, algorithm, start)
+    state, request = driver.call(draw_population, algorithm, driver.space, start, **kinds)
     state = driver.call(accept_population, algorithm, driver.space, state, driver.evaluate(request))
     return algorithm._complete(driver, state)
 

@@ -4,20 +4,12 @@ import dataclasses
 
 import jax.numpy as jnp
 
-from hedepso_jax.core import compare, trees
+from hedepso_jax.core import compare
 from hedepso_jax.core.compare import Score
 from hedepso_jax.core.ledger import Ledger
-from hedepso_jax.core.types import Whole
 from hedepso_jax.search.records import State
 
 _CLOSE = 1e-3
-
-
-def _best_and_middle(score: Score, count: Whole) -> Score:
-    """Those of the first `count` rows."""
-    ranks = compare.rank(score.masked(jnp.arange(len(score.value)) < count))
-    wanted = jnp.array([0, count // 2], jnp.int32)
-    return trees.take(score, compare.holders(ranks, wanted))
 
 
 def with_level(ledger: Ledger, first: Score) -> Ledger:
@@ -25,7 +17,7 @@ def with_level(ledger: Ledger, first: Score) -> Ledger:
     if ledger.tolerance is None:
         return ledger
     size, values = len(first.value), Score(value=first.value)
-    level = _best_and_middle(values, size).value[1]
+    level = compare.best_and_middle(values, size)[1].value
     level += jnp.abs(level) if size == 1 else 0
     return dataclasses.replace(ledger, tolerance=ledger.tolerance._replace(level=level))
 
@@ -39,12 +31,10 @@ def judged(state: State) -> State:
     tolerance = state.ledger.tolerance
     if tolerance is None:
         return state
-    scores = _best_and_middle(*state._standing())
-    best, middle = scores[0], scores[1]
+    best, middle = compare.best_and_middle(*state._standing())
     progress = jnp.nan_to_num(jnp.abs(tolerance.level - best.value), nan=jnp.inf)
     is_close = jnp.abs(middle.value - best.value) < jnp.maximum(tolerance.tol, _CLOSE) * progress
     is_met = tolerance.are_alike(middle, best, is_plain=True) & is_close
-    if best.violation is not None:
-        is_met &= best.violation == 0
+    is_met &= compare.is_feasible(best)
     tolerance = tolerance._replace(is_met=is_met)
     return state.replace(ledger=dataclasses.replace(state.ledger, tolerance=tolerance))

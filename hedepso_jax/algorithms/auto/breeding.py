@@ -107,8 +107,7 @@ def select(
     is_target = jnp.arange(SIZE) == members.trials % SIZE
     wins = is_target & compare.better(score, members.score)
     position, scores = trees.where(wins, (x[None], score), (members.position, members.score))
-    places = compare.holders(compare.rank(scores), jnp.array([0, SIZE // 2], jnp.int32))
-    best, middle = take(scores, places[0]), take(scores, places[1])
+    best, middle = compare.best_and_middle(scores, SIZE)
     before = take(members.score, compare.best_index(members.score))
     has_gained = evidence.is_clearly_better(tolerance, best, before)
     staleness, trials = jnp.where(has_gained, 0, members.staleness + 1), members.trials + 1

@@ -90,8 +90,7 @@ def begin(descent: Paced, ledger: Ledger, points: jax.Array, score: Score) -> De
 
 def _value(score: Score) -> jax.Array:
     """Infinity for a score that any feasible point would beat."""
-    is_usable = score.value < jnp.inf
-    is_usable &= True if score.violation is None else score.violation == 0
+    is_usable = (score.value < jnp.inf) & compare.is_feasible(score)
     return jnp.where(is_usable, score.value, jnp.inf)
 
 

@@ -128,9 +128,7 @@ def after_descent(
     is_separate: jax.Array,
 ) -> Knowledge:
     """Count a descent. One that was given up is in a new place."""
-    is_usable = jnp.isfinite(ending.score.value)
-    if ending.score.violation is not None:
-        is_usable &= ending.score.violation == 0
+    is_usable = jnp.isfinite(ending.score.value) & compare.is_feasible(ending.score)
     is_minimum &= ending.has_ended & is_usable
     catalogue, is_same = _enter(space, tolerance, known.catalogue, x, ending.score, is_minimum)
     is_known, has_moved = is_same.any() & is_usable, compare.better(ending.score, ending.first)
@@ -200,5 +198,4 @@ def is_enough(known: Knowledge, ledger: Ledger, has_searched_widely: Flag) -> ja
     is_confirmed = votes(known) >= _ENOUGH_HITS
     is_confirmed &= ~_needs_descents(known)
     is_confirmed &= has_searched_widely & (ledger.spent // 2 >= known.found_at)
-    is_feasible = True if known.best.violation is None else known.best.violation == 0
-    return (are_all_known | is_confirmed) & is_feasible
+    return (are_all_known | is_confirmed) & compare.is_feasible(known.best)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 
 from hedepso_jax.algorithms.auto import evidence
 from hedepso_jax.algorithms.auto.evidence import Ending
-from hedepso_jax.algorithms.auto.samplers import BATCH, Batch
+from hedepso_jax.algorithms.auto.samplers import BATCH
 from hedepso_jax.algorithms.plus.points import DriftingLSRTDE, has_collapsed
 from hedepso_jax.algorithms.rivals.differential.lsrtde import LSRTDEState
 from hedepso_jax.core import trees
@@ -60,14 +60,20 @@ class Population:
         )
         return Points(state, worst)
 
-    def ask(self, space: Space, ledger: Ledger, random: Random, own: Points) -> Batch:
-        return Batch(*_METHOD.propose(own.state, _context(space, random)))
+    def ask(self, space: Space, ledger: Ledger, random: Random, own: Points) -> Proposal:
+        return _METHOD.propose(own.state, _context(space, random))
 
     def tell(
-        self, space: Space, ledger: Ledger, random: Random, own: Points, batch: Batch, score: Score
+        self,
+        space: Space,
+        ledger: Ledger,
+        random: Random,
+        own: Points,
+        batch: Proposal,
+        score: Score,
     ) -> Points:
         state = own.state.replace(ledger=ledger)
-        state = _METHOD.accept(state, Proposal(*batch), score, _context(space, random))
+        state = _METHOD.accept(state, batch, score, _context(space, random))
         first = trees.where(own.first.value < jnp.inf, own.first, _middle(state))
         return Points(state.replace(ledger=None), first)
 

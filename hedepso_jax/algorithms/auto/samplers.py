@@ -1,7 +1,7 @@
 """The parts that need values alone. Each asks for a batch of one shape, and is told its scores."""
 
 import dataclasses
-from typing import NamedTuple, Protocol, TypeVar
+from typing import Protocol, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -15,17 +15,10 @@ from hedepso_jax.descent.drive import Progress
 from hedepso_jax.problem.driver import Dialogue, Driver
 from hedepso_jax.problem.requests import Answer, Request
 from hedepso_jax.problem.space import Space
+from hedepso_jax.search.records import Proposal
 
 BATCH = 16
 Own = TypeVar("Own")
-
-
-class Batch(NamedTuple):
-    """Points, (BATCH, D), of which the `wanted` ones are evaluated; None means all."""
-
-    points: jax.Array
-    wanted: jax.Array | None = None
-    memo: PyTree = None
 
 
 class Sampler(Protocol[Own]):
@@ -34,12 +27,12 @@ class Sampler(Protocol[Own]):
     def begin(self, space: Space, ledger: Ledger, random: Random, last: Own | None) -> Own:
         """A new search, after the `last` one. A state of zeros means that there was none."""
 
-    def ask(self, space: Space, ledger: Ledger, random: Random, own: Own) -> Batch: ...
+    def ask(self, space: Space, ledger: Ledger, random: Random, own: Own) -> Proposal: ...
 
     def tell(
-        self, space: Space, ledger: Ledger, random: Random, own: Own, batch: Batch, score: Score
+        self, space: Space, ledger: Ledger, random: Random, own: Own, batch: Proposal, score: Score
     ) -> Own:
-        """`batch.wanted` marks the points that were evaluated, and the ledger has seen them."""
+        """`batch.active` marks the points that were evaluated, and the ledger has seen them."""
 
     def ending(self, space: Space, ledger: Ledger, own: Own) -> Ending:
         """Whether this search is over, and what it found."""
@@ -68,21 +61,21 @@ def _begin(turn: Turn, ledger: Ledger, own: Own) -> Own:
     return turn.sampler.begin(turn.space, ledger, turn.random(ledger, 0), own)
 
 
-def _ask(turn: Turn, progress: Progress[Own]) -> tuple[Batch, Request]:
+def _ask(turn: Turn, progress: Progress[Own]) -> tuple[Proposal, Request]:
     ledger, own, goes_on = progress
     batch = turn.sampler.ask(turn.space, ledger, turn.random(ledger, 1), own)
     points = turn.space.fold(batch.points)
     left = jnp.where(goes_on, ledger.search_evals - ledger.spent, 0)
-    active = affordable(left, len(points), batch.wanted)
+    active = affordable(left, len(points), batch.active)
     request = Request(turn.space.to_variables(points), active, keys=ledger.keys_for(active))
-    return Batch(points, None, batch.memo), request
+    return Proposal(points, None, batch.memo), request
 
 
-def _tell(turn: Turn, progress: Progress[Own], batch: Batch, answer: Answer) -> Progress[Own]:
+def _tell(turn: Turn, progress: Progress[Own], batch: Proposal, answer: Answer) -> Progress[Own]:
     space, random = turn.space, turn.random(progress.ledger, 2)
     variables = space.to_variables(batch.points)
     ledger, score = progress.ledger.record(variables, answer.score, answer.answered)
-    batch = batch._replace(wanted=answer.answered)
+    batch = batch._replace(active=answer.answered)
     return _resume(
         turn, ledger, turn.sampler.tell(space, ledger, random, progress.walk, batch, score)
     )

@@ -8,11 +8,12 @@ import jax
 import jax.numpy as jnp
 
 from hedepso_jax.algorithms.auto.evidence import Ending
-from hedepso_jax.algorithms.auto.samplers import BATCH, Batch
+from hedepso_jax.algorithms.auto.samplers import BATCH
 from hedepso_jax.core.compare import Score
 from hedepso_jax.core.ledger import Ledger
 from hedepso_jax.core.random import Random
 from hedepso_jax.problem.space import Space
+from hedepso_jax.search.records import Proposal
 
 _BATCHES = 4  # for each variable: two across the box, and two near the best point
 _NEAR = 0.2  # of the box's widths
@@ -32,7 +33,7 @@ class Scanning:
     def begin(self, space: Space, ledger: Ledger, random: Random, last: Sweep | None) -> Sweep:
         return Sweep(jnp.zeros((), jnp.int32), random.uniform())
 
-    def ask(self, space: Space, ledger: Ledger, random: Random, own: Sweep) -> Batch:
+    def ask(self, space: Space, ledger: Ledger, random: Random, own: Sweep) -> Proposal:
         variable, part = jnp.divmod(own.batches, _BATCHES)
         (low, high), dtype = space.first_bounds(), own.shift.dtype
         shift = (own.shift + _GOLDEN * variable.astype(dtype)) % 1
@@ -46,10 +47,16 @@ class Scanning:
         # Whole numbers repeat, and a fixed variable has no other value.
         variables = space.to_variables(space.fold(points))
         is_new = jnp.any(variables != jnp.roll(variables, 1, axis=0), axis=1)
-        return Batch(points, is_new | (jnp.arange(BATCH) == 0))
+        return Proposal(points, is_new | (jnp.arange(BATCH) == 0))
 
     def tell(
-        self, space: Space, ledger: Ledger, random: Random, own: Sweep, batch: Batch, score: Score
+        self,
+        space: Space,
+        ledger: Ledger,
+        random: Random,
+        own: Sweep,
+        batch: Proposal,
+        score: Score,
     ) -> Sweep:
         return own._replace(batches=own.batches + 1)
 

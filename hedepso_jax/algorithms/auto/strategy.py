@@ -10,13 +10,14 @@ import jax
 import jax.numpy as jnp
 
 from hedepso_jax.algorithms.auto.evidence import Ending
-from hedepso_jax.algorithms.auto.samplers import BATCH, Batch
+from hedepso_jax.algorithms.auto.samplers import BATCH
 from hedepso_jax.core import compare, trees
 from hedepso_jax.core.compare import Score
 from hedepso_jax.core.ledger import Ledger
 from hedepso_jax.core.random import Random
 from hedepso_jax.operators import covariance, shrinking
 from hedepso_jax.problem.space import Space
+from hedepso_jax.search.records import Proposal
 
 _FIRST_SPREAD = 0.2  # of the box's widths
 _GROWTH = 4
@@ -70,10 +71,7 @@ def _close(space: Space, ledger: Ledger, run: Run) -> Run:
     """Adapt to a whole generation. Every 10 + 30·D/λ of them, see whether the run still matters."""
     assert ledger.tolerance is not None
     score = run.score.masked(jnp.arange(len(run.normal)) < run.size)
-    places = compare.holders(
-        compare.rank(score), jnp.stack([jnp.zeros_like(run.size), run.size // 2])
-    )
-    top, middle = trees.take(score, places[0]), trees.take(score, places[1])
+    top, middle = compare.best_and_middle(score, run.size)
     ranks = compare.rank(_penalised(space, run, score, jnp.abs(middle.value - top.value)))
     new = covariance.adapt(run.distribution, run.normal, ranks, run.size)
     best = trees.where(compare.better(top, run.best), top, run.best)
@@ -84,9 +82,8 @@ def _close(space: Space, ledger: Ledger, run: Run) -> Run:
     pace = jnp.abs(run.reviewed.value - best.value) + jnp.abs(middle.value - top.value)
     needed = jnp.maximum(best.value - ledger.best_score.value, ledger.tolerance.floor(best.value))
     needed = jnp.fmax(needed, _TARGET_SHARE * (best.value - ledger.target))
-    is_inside = True if best.violation is None else best.violation == 0
     has_shrunk = jnp.max(new.deviations) < jnp.finfo(new.mean.dtype).eps
-    is_slow = is_due & is_inside & (_PATIENCE * pace <= needed)
+    is_slow = is_due & compare.is_feasible(best) & (_PATIENCE * pace <= needed)
     return run._replace(
         distribution=new,
         done=jnp.zeros_like(run.done),
@@ -130,12 +127,12 @@ class Strategy:
             has_ended=jnp.array(False),
         )
 
-    def ask(self, space: Space, ledger: Ledger, random: Random, own: Run) -> Batch:
+    def ask(self, space: Space, ledger: Ledger, random: Random, own: Run) -> Proposal:
         normal = random.normal((BATCH, space.dim))
-        return Batch(_points(space, own.distribution, normal), memo=normal)
+        return Proposal(_points(space, own.distribution, normal), memo=normal)
 
     def tell(
-        self, space: Space, ledger: Ledger, random: Random, own: Run, batch: Batch, score: Score
+        self, space: Space, ledger: Ledger, random: Random, own: Run, batch: Proposal, score: Score
     ) -> Run:
         normal, score = shrinking.overwrite((own.normal, own.score), (batch.memo, score), own.done)
         own = own._replace(normal=normal, score=score, done=own.done + BATCH)
