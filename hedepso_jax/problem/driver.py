@@ -75,6 +75,9 @@ class Driver(abc.ABC):
     def call_fused(self, part: Callable[..., Returned], /, *traced: PyTree) -> Returned:
         """`part(a fused driver, *traced)`, for a closed loop that must hold the objective."""
 
+    def prepare(self, part: Callable[..., object], /, *traced: PyTree) -> None:  # noqa: B027
+        """Announce a `call` with arguments of these shapes, so that a large part compiles first."""
+
     def converse(self, dialogue: Dialogue, fixed: PyTree, first: Carried, steps: Whole) -> Carried:
         """Run a dialogue. One that has had many `steps` in this run may be worth fusing."""
         return dialogue(self, fixed, first)

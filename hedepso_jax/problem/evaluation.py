@@ -148,7 +148,10 @@ def _answer(evaluator: Evaluator, request: Request) -> Answer:
         derivatives, value, parts = _map(jacobian, points)
         answer = _assemble(evaluator.problem, value, parts, active, reads_constraints=True)
         return answer._replace(derivatives=derivatives)
-    if mode == "reverse":
+    if mode == "reverse" and len(points) == 1 and not evaluator.problem.uses_host:
+        # A batch of one would make loops and branches much slower to trace and to compile.
+        gradients, score = _map(jax.grad(functools.partial(_one, evaluator), has_aux=True), points)
+    elif mode == "reverse":
         # One pass back serves the whole batch, and devices can share it.
         gradients, score = jax.grad(_total, argnums=1, has_aux=True)(evaluator, points)
     else:
@@ -219,6 +222,11 @@ def _assemble(
 def _total(evaluator: Evaluator, points: jax.Array) -> tuple[jax.Array, Score]:
     score = _values(evaluator, Inputs(points), jnp.ones(len(points), bool)).score
     return jnp.sum(score.value), score
+
+
+def _one(evaluator: Evaluator, x: jax.Array) -> tuple[jax.Array, Score]:
+    value, parts = evaluator.at(Problem.value, x), evaluator.at(Problem.conditions_at, x)
+    return value, _assemble(evaluator.problem, value, parts, jnp.array(True), False).score
 
 
 def _forward(evaluator: Evaluator, x: jax.Array) -> tuple[jax.Array, Score]:

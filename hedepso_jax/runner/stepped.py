@@ -180,6 +180,10 @@ class SteppedDriver(Driver):
 
         return self._run((part, *structures, *static.values()), find, leaves)
 
+    def prepare(self, part: Callable[..., object], /, *traced: PyTree) -> None:
+        if self.is_rehearsing:
+            self.call(part, *traced)
+
     def _with_objective(
         self,
         function: Callable[..., PyTree],

@@ -132,6 +132,7 @@ def descend(
 ) -> tuple[Notes, Descents]:
     """The turn of a part that descends."""
     steps = driver.read(notes.agenda.evals)[: Part.SCANNING].sum() // GRADIENT_COST
+    driver.prepare(_close_descent, method, driver.space, notes, own)
     own, course, first = driver.call(_open_descent, method, driver.space, key, notes, own)
     if method.mode != "finite":
         mend = functools.partial(_mend, driver, course, own.mends)

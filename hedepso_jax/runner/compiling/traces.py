@@ -54,7 +54,7 @@ class Trace:
         )
 
         def total(constants: list[Array], x: jax.Array, *data: Array) -> jax.Array:
-            return _run(self.jaxpr, constants, x, *data)[0].sum()
+            return self.run(constants, x, *data)[0].sum()  # whose derivative JAX then remembers
 
         for differentiate in (jax.grad, jax.jacfwd):
             try:
