@@ -35,8 +35,7 @@ def warm_up(case, algorithm, seeds):
     objective = trees.wrap_static(lambda *given: 2 * case.problem.fun(*given))
     twin = trees.changed(case.problem, function=objective)
     for seed in seeds:
-        for target in (2 * case.target, None):
-            hp.minimize(twin, algorithm=algorithm, seed=seed, target=target, progress=False)
+        hp.minimize(twin, algorithm=algorithm, seed=seed, target=2 * case.target, progress=False)
 
 
 def peer(case, function, *arguments):
@@ -60,7 +59,7 @@ def in_new_process(work, name, *arguments, cache=None):
 
 
 def our_runs(name, options):
-    """With a warm cache, with an empty one, and with a warm one but no target."""
+    """With a warm cache, and with an empty one. Then the first seed, warm, with no target."""
     seeds = list(range(options.seed, options.seed + options.runs))
     run = partial(in_new_process, ours, name, options.algorithm)
 
@@ -71,8 +70,8 @@ def our_runs(name, options):
 
     with tempfile.TemporaryDirectory() as warmed:
         in_new_process(warm_up, name, options.algorithm, seeds, cache=warmed)
-        rounds = [(warm(seed, True), run(seed, True), warm(seed, False)) for seed in seeds]
-    return zip(*rounds, strict=True)
+        rounds = [(warm(seed, True), run(seed, True)) for seed in seeds]
+        return *zip(*rounds, strict=True), [warm(seeds[0], False)]
 
 
 def scipy_runs(name, options):
