@@ -11,6 +11,8 @@ from hedepso_jax.core.result import History, Result, Status
 from hedepso_jax.core.trees import where
 from hedepso_jax.descent.bfgs import BFGS
 from hedepso_jax.descent.polish import LBFGS
+from hedepso_jax.fitting.api import fit, least_squares
+from hedepso_jax.fitting.result import Fit
 from hedepso_jax.problem.box import Box
 from hedepso_jax.problem.constraints import Constraints
 from hedepso_jax.problem.host import host
@@ -33,6 +35,7 @@ __all__ = [
     "Choice",
     "Constraints",
     "Context",
+    "Fit",
     "Free",
     "HeDEPSO",
     "HeDEPSOPlus",
@@ -50,7 +53,9 @@ __all__ = [
     "Status",
     "algorithm",
     "each",
+    "fit",
     "host",
+    "least_squares",
     "minimize",
     "noisy",
     "studies",

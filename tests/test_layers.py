@@ -10,7 +10,7 @@ PACKAGE = Path(__file__).parents[1] / "hedepso_jax"
 # A layer may import from those before it.
 LAYERS = [
     *("core", "problem", "operators", "descent", "search", "algorithms"),
-    *("runner", "suites", "studies", "cli"),
+    *("runner", "fitting", "suites", "studies", "cli"),
 ]
 NEEDS_ONLY = {"suites": ["core", "problem"]}
 

@@ -59,7 +59,7 @@ def test_thousands_of_seeds(execute):
 def test_fit_an_ode(execute):
     # The Stan project's case study has posterior means of 0.55 and 0.80 for these rates.
     checks = "assert np.allclose([best.x['alpha'], best.x['gamma']], [0.55, 0.8], atol=0.02)"
-    outputs = execute("3-fit-an-ode", checks, RUNS=6, LOCAL_STARTS=2, RESAMPLES=2, MAX_EVALS=20_000)
+    outputs = execute("3-fit-an-ode", checks, LOCAL_STARTS=2, RESAMPLES=2)
     assert len(shown(outputs, "image/png")) == 1
 
 

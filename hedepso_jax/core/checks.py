@@ -119,15 +119,25 @@ def within(value: Any, name: str, least: float = -math.inf, most: float = math.i
     return float(value)
 
 
-def explaining_keywords(function: Callable[Parameters, Returned]) -> Callable[Parameters, Returned]:
-    """Make a misspelt keyword's error name the nearest valid ones."""
+def explaining_keywords(
+    function: Callable[Parameters, Returned],
+    also: Callable[..., object] | None = None,
+    hints: dict[str, str] | None = None,
+) -> Callable[Parameters, Returned]:
+    """Make a misspelt keyword's error name the nearest valid ones.
+
+    The function may pass keywords on to `also`. `hints` are for further names of other libraries.
+    """
     names = [name for name in inspect.signature(function).parameters if name != "self"]
+    names += list(inspect.signature(also).parameters)[1:] if also else []
 
     @functools.wraps(function)
     def checked(*positional: Parameters.args, **keywords: Parameters.kwargs) -> Returned:
         for name in keywords:
             if name in _FROM_SCIPY:
                 raise TypeError(f"{name} is SciPy's argument. Here, use {_FROM_SCIPY[name]}.")
+            if hints and name in hints:
+                raise TypeError(f"{name} is another library's argument. Here, use {hints[name]}.")
             if name not in names:
                 raise TypeError(unknown(name, names, "argument"))
         return function(*positional, **keywords)

@@ -44,6 +44,7 @@ class Evidence:
         searches: how many separate populations and chains of minima ended there too.
         since_new: the descents since one ended in a new place.
         revision: that of the method which ran.
+        leaves_noise: for a fit, whether the residuals at the best value are like noise, or are 0.
     """
 
     descents: jax.Array
@@ -52,6 +53,7 @@ class Evidence:
     searches: jax.Array
     since_new: jax.Array
     revision: jax.Array
+    leaves_noise: jax.Array | None = None
 
 
 _RECENT = 10  # descents, within which a new minimum means that they were still appearing
@@ -59,10 +61,12 @@ _RECENT = 10  # descents, within which a new minimum means that they were still 
 
 def in_words(evidence: Evidence, has_converged: bool) -> str:
     """Why one run stopped, or what it knew when its budget ran out."""
-    descents, distinct, hits, searches, since_new, _ = map(int, jax.tree.leaves(evidence))
+    descents, distinct, hits, searches, since_new, *_ = map(int, jax.tree.leaves(evidence))
     counts = [f"{hits:,} of {descents:,} separate descents"] * (hits > 0 or not searches)
     counts += [f"{searches:,} separate wider search" + "es" * (searches > 1)] * (searches > 0)
     found = " and ".join(counts) + " ended at the best value"
+    if has_converged and evidence.leaves_noise:
+        return f"Converged: the residuals leave nothing to explain, and {found}."
     if has_converged:
         places = "one place" if distinct == 1 else f"{distinct:,} different places"
         return f"Converged: {found}." + f" The descents ended in {places}." * (hits > 0)

@@ -8,6 +8,7 @@ import dataclasses
 import json
 import os
 import typing
+from collections.abc import Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar
 
@@ -46,9 +47,10 @@ def save(result: "Result", path: str | os.PathLike[str]) -> None:
 def load(cls: type[Loaded], path: str | os.PathLike[str], like: PyTree) -> Loaded:
     """The result in a file. `like` is None, a template of x, or a whole result."""
     found = files.read_path(path, "path")
-    header, arrays = _read(found)
+    (header, arrays), base = _read(found), cls
     try:
-        reader = _Reader(arrays, header["fields"]["x"], like, isinstance(like, cls))
+        cls = _widened(cls, header["fields"])
+        reader = _Reader(arrays, header["fields"]["x"], like, isinstance(like, base))
         result = reader.record(cls, header["fields"], like if reader.is_whole else None)
     except result_layout.Mismatch as error:
         raise ValueError(f"like does not fit the result in {found}: {error}.") from None
@@ -60,6 +62,14 @@ def load(cls: type[Loaded], path: str | os.PathLike[str], like: PyTree) -> Loade
             "version of hedepso-jax. The rest was loaded. Upgrade to load it all."
         )
     return result
+
+
+def _widened(cls: type[Loaded], names: Iterable[str]) -> type[Loaded]:
+    """The package's own subclass, if the file has its fields, as that of a fit does."""
+    ours = (each for each in cls.__subclasses__() if each.__module__.startswith("hedepso_jax."))
+    return max(
+        (cls, *ours), key=lambda each: sum(f.name in names for f in dataclasses.fields(each))
+    )
 
 
 def _record_class(field: dataclasses.Field[Any]) -> Any:

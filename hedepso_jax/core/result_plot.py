@@ -15,7 +15,7 @@ _MOST_STEPS = 500  # in the median's line
 
 def draw(history: "History", axes: "Axes | None", style: dict[str, Any]) -> "Axes":
     """Draw the best feasible value against the evaluations."""
-    axes = _checked(axes)
+    axes = checked(axes)
     nfev, fun, violation = (
         np.asarray(records).reshape(-1, records.shape[-1])
         for records in (history.nfev, history.fun, history.violation)
@@ -45,7 +45,8 @@ def draw(history: "History", axes: "Axes | None", style: dict[str, Any]) -> "Axe
     return axes
 
 
-def _checked(axes: "Axes | None") -> "Axes":
+def checked(axes: "Axes | None") -> "Axes":
+    """The Axes that were given, or those of a new figure."""
     try:
         from matplotlib.axes import Axes
     except ImportError as error:

@@ -34,7 +34,7 @@ class Summary(NamedTuple):
 
 def summarise(result: "Result", status_name: Callable[[int], str]) -> Summary:
     """What is worth showing of a result whose values are known."""
-    result = jax.tree.map(_on_host, result)
+    result = jax.tree.map(on_host, result)
     if result.fun.ndim == 0:
         counts = {name: str(getattr(result, name)) for name in ("nfev", "njev", "nit")}
         outcome = {"message": result.message, "success": str(result.success)}
@@ -85,9 +85,15 @@ def as_html(summary: Summary) -> str:
     )
 
 
-def _on_host(leaf: object) -> object:
+def on_host(leaf: object) -> object:
     is_data = trees.is_numeric(leaf) or isinstance(leaf, str | np.generic)
     return np.asarray(leaf) if is_data and not trees.is_key(leaf) else leaf
+
+
+def listed(places: np.ndarray) -> str:
+    """The first few of some indices."""
+    shown = [str(place.tolist()) for place in places[:_MOST_NAMED]]
+    return ", ".join(shown + ["..."] * (len(places) > _MOST_NAMED))
 
 
 def _runs(result: "Result", status_name: Callable[[int], str]) -> dict[str, str | list[Variable]]:
@@ -98,8 +104,7 @@ def _runs(result: "Result", status_name: Callable[[int], str]) -> dict[str, str 
     best = result_rows.best_index(np.ravel(result.fun), np.ravel(result.violation))
     place = np.unravel_index(best, result.fun.shape)
     failed = np.argwhere(~result.success)
-    shown = ", ".join(str(place.tolist()) for place in failed[:_MOST_NAMED])
-    failures = f"; not {shown}" * bool(shown) + ", ..." * (len(failed) > _MOST_NAMED)
+    failures = f"; not {listed(failed)}" * bool(len(failed))
     return {
         "status": ", ".join(f"{n} {status_name(c)}" for c, n in zip(codes, counts, strict=True)),
         "success": f"{np.sum(result.success)} of {len(values)}{failures}",
@@ -112,12 +117,12 @@ def _runs(result: "Result", status_name: Callable[[int], str]) -> dict[str, str 
 
 def _point(run: "Result") -> dict[str, str | list[Variable]]:
     """The variables of one run, those that lie on a bound, and the violation."""
-    leaves = _named_arrays(run.x)
+    leaves = named_arrays(run.x)
     shown = [Variable(name, _numbers(leaf)) for name, leaf in leaves[:_MOST_VARIABLES]]
     if len(leaves) > len(shown):
         shown.append(Variable("", f"... and {len(leaves) - len(shown):,} more"))
     rows: dict[str, str | list[Variable]] = {"x": shown}
-    flags = _named_arrays(getattr(run, "at_bounds", None))
+    flags = named_arrays(getattr(run, "at_bounds", None))
     if count := sum(int(np.count_nonzero(leaf)) for _, leaf in flags):
         names = list(itertools.islice(_flagged(flags), _MOST_NAMED))
         rest = f" and {count - len(names):,} more" * (count > len(names))
@@ -133,7 +138,7 @@ def _flagged(flags: list[tuple[str, np.ndarray]]) -> Iterator[str]:
             yield (name or "x") + f"[{', '.join(map(str, place))}]" * bool(leaf.ndim)
 
 
-def _named_arrays(tree: PyTree) -> list[tuple[str, np.ndarray]]:
+def named_arrays(tree: PyTree) -> list[tuple[str, np.ndarray]]:
     leaves = jax.tree.leaves_with_path(tree)
     return [(_name(path), leaf) for path, leaf in leaves if isinstance(leaf, np.ndarray)]
 

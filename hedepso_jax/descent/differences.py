@@ -9,6 +9,7 @@ from jax import lax
 from hedepso_jax.core import trees
 from hedepso_jax.core.ledger import affordable
 from hedepso_jax.core.types import Flag, Real
+from hedepso_jax.problem import linearising
 from hedepso_jax.problem.requests import Answer, Request
 from hedepso_jax.problem.space import Space
 
@@ -65,13 +66,17 @@ def _block(stencil: Stencil) -> jax.Array:
     return stencil.first + jnp.arange(min(len(stencil.x), BLOCK), dtype=jnp.int32)
 
 
-def ask(space: Space, stencil: Stencil, *, reads_constraints: bool) -> Request:
+def ask(
+    space: Space, stencil: Stencil, *, reads_constraints: bool, reads_residuals: bool = False
+) -> Request:
     """The next block of neighbours. Those of integer and fixed variables are not active."""
     index = _block(stencil)
     moves = index[:, None] == jnp.arange(space.dim, dtype=jnp.int32)
     active = stencil.goes_on & (index < space.dim) & trees.take(space.is_continuous(), index)
     points = jnp.where(moves, stencil.moved, stencil.x)
-    return Request(points, active, reads_constraints=reads_constraints)
+    return Request(
+        points, active, reads_constraints=reads_constraints, reads_residuals=reads_residuals
+    )
 
 
 def tell(stencil: Stencil, answer: Answer) -> Stencil:
@@ -106,6 +111,17 @@ def derivatives(stencil: Stencil) -> jax.Array:
     """(f(x + h·eⱼ) - f(x))/h for each output f, as an `Answer` for one point has them."""
     changes = stencil.around[: len(stencil.x)] - stencil.centre
     return (changes.T / (stencil.moved - stencil.x))[None]
+
+
+def completed(answer: Answer, stencil: Stencil) -> Answer:
+    """The answer at the stencil's centre, as autodiff would have given it."""
+    found = derivatives(stencil)
+    if answer.residuals is None:
+        return answer._replace(derivatives=found)
+    columns = jnp.where((stencil.moved != stencil.x)[:, None], found[0, 1:].T, 0)
+    linear, gradient = linearising.linearise(answer.residuals[0], columns)
+    linear = jax.tree.map(lambda leaf: leaf[None], linear)
+    return answer._replace(derivatives=gradient[None, None], residuals=None, linear=linear)
 
 
 def lacking(space: Space, answer: Answer) -> jax.Array:

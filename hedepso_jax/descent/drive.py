@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Generic, NamedTuple, Protocol, TypeVar, cast
+from typing import Any, Generic, NamedTuple, Protocol, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -41,6 +41,7 @@ class Course(Generic[Walk]):
     turn: Turn[Walk] | None = None
     mends: bool = dataclasses.field(default=False, metadata=STATIC)
     is_central: jax.Array | None = None
+    reads_residuals: bool = dataclasses.field(default=False, metadata=STATIC)
 
 
 class Progress(NamedTuple, Generic[Walk]):
@@ -74,6 +75,13 @@ def begin(course: Course[Walk], ledger: Ledger, start: jax.Array) -> Progress[Wa
     return resume(course, ledger, descent.init(start, ledger.best_score))
 
 
+def _reads(course: Course[Walk]) -> dict[str, Any]:
+    return {
+        "reads_constraints": course.descent.reads_constraints,
+        "reads_residuals": course.reads_residuals,
+    }
+
+
 def _ask(course: Course[Walk], progress: Progress[Walk]) -> tuple[Trial, Request]:
     trial = course.descent.next_point(course.space, progress.walk)
     # Under vmap a loop also runs for those that have left it, which must call no host function.
@@ -83,9 +91,7 @@ def _ask(course: Course[Walk], progress: Progress[Walk]) -> tuple[Trial, Request
         is_wanted, coverage = is_wanted & trial.is_wanted, "leading"
     derivative = None if course.mode == "finite" else course.mode
     active = jnp.full(len(trial.points), is_wanted)
-    return trial, Request(
-        trial.points, active, coverage, derivative, course.descent.reads_constraints
-    )
+    return trial, Request(trial.points, active, coverage, derivative, **_reads(course))
 
 
 def _record(ledger: Ledger, points: jax.Array, answer: Answer) -> tuple[Ledger, Answer]:
@@ -128,8 +134,7 @@ def _tell_neighbours(
 def _tell_differences(
     course: Course[Walk], ledger: Ledger, walk: Walk, trial: Trial, answer: Answer, stencil: Stencil
 ) -> Progress[Walk]:
-    answer = answer._replace(derivatives=differences.derivatives(stencil))
-    return _advance(course, ledger, walk, trial, answer)
+    return _advance(course, ledger, walk, trial, differences.completed(answer, stencil))
 
 
 def _tell_flawed(
@@ -195,13 +200,10 @@ def descend(
     driver: Driver, course: Course[Walk], first: Progress[Walk], evaluations: Whole | None = None
 ) -> Progress[Walk]:
     """Step until the descent, its budget or its turn is over, or pause after `evaluations`."""
-    reads_constraints = course.descent.reads_constraints
 
     def take_neighbours(carried: tuple[Ledger, Stencil]) -> tuple[Ledger, Stencil]:
         ledger, stencil = carried
-        request = driver.call(
-            differences.ask, course.space, stencil, reads_constraints=reads_constraints
-        )
+        request = driver.call(differences.ask, course.space, stencil, **_reads(course))
         answer = driver.evaluate(request)
         return driver.call(_tell_neighbours, ledger, stencil, request.points, answer)
 

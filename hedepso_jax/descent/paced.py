@@ -12,6 +12,7 @@ from hedepso_jax.core.tolerance import Tolerance
 from hedepso_jax.core.types import Flag
 from hedepso_jax.descent import differences
 from hedepso_jax.descent.base import Startable, Trial
+from hedepso_jax.descent.hybrid import Hybrid
 from hedepso_jax.problem.requests import Answer
 from hedepso_jax.problem.space import Space
 
@@ -99,6 +100,10 @@ class Paced:
     @property
     def reads_constraints(self) -> bool:
         return self.descent.reads_constraints
+
+    @property
+    def reads_residuals(self) -> bool:
+        return isinstance(self.descent, Hybrid)
 
     def next_point(self, space: Space, walk: Walk) -> Trial:
         return self.descent.next_point(space, walk.inner)

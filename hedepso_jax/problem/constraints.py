@@ -88,6 +88,11 @@ class Condition:
     def is_host(self) -> bool:
         return isinstance(trees.unwrap_static(self.function), HostFunction)
 
+    @property
+    def is_equality(self) -> Array:
+        """For each limit. Those of `Constraints` are single numbers, and SciPy's are vectors."""
+        return np.array(self.is_exact) if self.low.ndim else self.low > -np.inf
+
     def at(self, box: Box, x: jax.Array, args: PyTree) -> jax.Array:
         """The function's values at one flat point."""
         args = args if self.takes_args else ()

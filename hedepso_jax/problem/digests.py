@@ -51,8 +51,14 @@ def of_leaves(tree: PyTree) -> str:
     )
 
 
+class Adapter(functools.partial[object]):
+    """One of our functions around a user's, which is its first argument and stands for it."""
+
+
 def name_of(function: object) -> str:
     """What stands for a function that may be mended: its name. A lambda has only its code."""
+    if isinstance(function, Adapter):
+        return name_of(function.args[0])
     if isinstance(function, functools.partial):
         return f"{name_of(function.func)} with {of_leaves((function.args, function.keywords))}"
     if _name(function) != "<lambda>":

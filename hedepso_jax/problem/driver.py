@@ -49,6 +49,7 @@ class Driver(abc.ABC):
         self.evaluator, self.space = evaluator, evaluator.problem.space
         self.is_constrained = bool(evaluator.problem.conditions)
         self.is_noisy = evaluator.problem.is_noisy
+        self.has_residuals = evaluator.problem.loss is not None
         self.refines = not self.is_noisy  # whether a population may have descents of its own
         # Whether a closed loop should be replayed rather than hold copies of the objective.
         self.avoids_copies = evaluator.is_costly

@@ -13,8 +13,9 @@ from jax.sharding import Mesh
 
 from hedepso_jax.core import checks, trees
 from hedepso_jax.core.compare import Score
-from hedepso_jax.problem import constraints, spreading
+from hedepso_jax.problem import constraints, linearising, spreading
 from hedepso_jax.problem.host import Call, HostFunction
+from hedepso_jax.problem.losses import sum_of_squares
 from hedepso_jax.problem.problem import Problem
 from hedepso_jax.problem.requests import (
     STATIC,
@@ -23,6 +24,7 @@ from hedepso_jax.problem.requests import (
     ConstraintValues,
     GradientMode,
     Inputs,
+    Linear,
     Request,
 )
 
@@ -78,14 +80,21 @@ class Evaluator:
         ]
         return tuple(np.flatnonzero(np.concatenate(flags)).tolist())
 
-    def gradient_mode(self, wanted: str, reads_constraints: bool = False) -> GradientMode:
-        """The way to get derivatives: `wanted`, or for "auto" the first that the problem has."""
+    def gradient_mode(
+        self, wanted: str, reads_constraints: bool = False, reads_residuals: bool = False
+    ) -> GradientMode:
+        """The way to get derivatives: `wanted`, or for "auto" the first that the problem has.
+
+        Reverse mode takes a pass for each residual, so there differences are the better choice.
+        """
         if wanted == "finite" or (wanted == "auto" and self.problem.uses_host):
             return "finite"
         modes: tuple[Autodiff, ...] = ("reverse", "forward")
+        modes = ("forward",) if reads_residuals and wanted == "auto" else modes
         for mode in (mode for mode in modes if wanted in (mode, "auto")):
             try:
-                self.shapes(of_one_point(self.problem.dim, mode, reads_constraints))
+                request = of_one_point(self.problem.dim, mode, reads_constraints)
+                self.shapes(dataclasses.replace(request, reads_residuals=reads_residuals))
             except (ValueError, TypeError, NotImplementedError) as error:
                 if wanted != "auto":
                     culprit = "The objective" + " or a constraint" * reads_constraints
@@ -103,7 +112,7 @@ class Evaluator:
         roles = [
             Call(trees.unwrap_static(c.function), c.size, c.takes_args) for c in problem.conditions
         ]
-        roles.append(Call(problem.fun, None, True, problem.is_noisy, problem.has_aux))  # type: ignore[arg-type]
+        roles.append(problem.host_call)
         return [role if isinstance(role.function, HostFunction) else None for role in roles]
 
     def traced_outputs(self, inputs: Inputs) -> list[Any]:
@@ -112,7 +121,7 @@ class Evaluator:
         def outputs(problem: Problem, one: Inputs) -> list[jax.Array | None]:
             box, data, x = problem.box, problem.data, one.points
             parts = [None if c.is_host else c.at(box, x, data) for c in problem.conditions]
-            return [*parts, None if problem.is_host else problem.value(*one)[None]]
+            return [*parts, None if problem.is_host else problem.answer(*one).reshape(-1)]
 
         return self.at_each(outputs, inputs)
 
@@ -142,7 +151,12 @@ def of_one_point(
 def _answer(evaluator: Evaluator, request: Request) -> Answer:
     points, active, mode = request.points, request.active, request.derivative
     if mode is None:
-        return _values(evaluator, request.inputs, active, request.reads_constraints)
+        reads = request.reads_constraints, request.reads_residuals
+        return _values(evaluator, request.inputs, active, *reads)
+    if request.reads_residuals:
+        value, linear, gradients = _map(functools.partial(_linear, evaluator, mode), points)
+        score = Score(value=value, violation=None)
+        return Answer(score, active, derivatives=gradients[:, None], linear=linear)
     if request.reads_constraints:
         jacobian = functools.partial(_jacobian, evaluator, mode)
         derivatives, value, parts = _map(jacobian, points)
@@ -195,7 +209,11 @@ def _map(function: Callable[[jax.Array], Output], points: jax.Array) -> Output:
 
 
 def _values(
-    evaluator: Evaluator, inputs: Inputs, active: jax.Array, reads_constraints: bool = False
+    evaluator: Evaluator,
+    inputs: Inputs,
+    active: jax.Array,
+    reads_constraints: bool = False,
+    reads_residuals: bool = False,
 ) -> Answer:
     problem, box = evaluator.problem, evaluator.problem.box
     *parts, value = (
@@ -204,7 +222,18 @@ def _values(
         else traced
         for call, traced in zip(evaluator.host_calls, evaluator.traced_outputs(inputs), strict=True)
     )
-    return _assemble(problem, value[:, 0], parts, active, reads_constraints)
+    value, residuals = valued(problem, value, reads_residuals)
+    return _assemble(problem, value, parts, active, reads_constraints)._replace(residuals=residuals)
+
+
+def valued(
+    problem: Problem, outputs: Any, reads_residuals: bool
+) -> tuple[jax.Array, jax.Array | None]:
+    """The value for each row of the objective's outputs, and the residuals if they are read."""
+    if problem.loss is None:
+        return outputs[:, 0], None
+    residuals: Any = problem.loss.softened(outputs)
+    return sum_of_squares(residuals), residuals if reads_residuals else None  # type: ignore[return-value]
 
 
 def _assemble(
@@ -242,6 +271,19 @@ def _forward(evaluator: Evaluator, x: jax.Array) -> tuple[jax.Array, Score]:
         return slope_along(jax.nn.one_hot(index, len(x), dtype=x.dtype))
 
     return lax.map(slope, jnp.arange(len(x)), batch_size=_DIRECTIONS), score
+
+
+def _linear(
+    evaluator: Evaluator, mode: Autodiff, x: jax.Array
+) -> tuple[jax.Array, Linear, jax.Array]:
+    def residuals(x: jax.Array) -> tuple[jax.Array, jax.Array]:
+        assert evaluator.problem.loss is not None
+        found: Any = evaluator.problem.loss.softened(evaluator.at(Problem.answer, x))
+        return found, found
+
+    differentiate = jax.jacrev if mode == "reverse" else jax.jacfwd
+    jacobian, found = differentiate(residuals, has_aux=True)(x)
+    return jnp.sum(found**2), *linearising.linearise(found, jacobian.T)
 
 
 def _jacobian(

@@ -3,6 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Callable, Sequence
+from operator import itemgetter
 from typing import Any, NamedTuple
 
 import jax
@@ -12,7 +13,7 @@ from hedepso_jax.core import checks, trees
 from hedepso_jax.core.types import Array, PyTree
 from hedepso_jax.problem.layout import Layout
 from hedepso_jax.problem.noisy import Noisy, as_key
-from hedepso_jax.problem.outputs import real_output, value_and_extras
+from hedepso_jax.problem.outputs import flat_residuals, real_output, value_and_extras
 
 Rows = int | np.ndarray  # one row of a batch, or several
 
@@ -60,13 +61,14 @@ def host(fun: Callable[..., Any], vectorized: bool = False) -> Callable[..., Any
 
 
 class Call(NamedTuple):
-    """A host function in its role. `size` is a constraint's length, and None for the objective."""
+    """A host function in its role. `size` is its output's length, and None for a single value."""
 
     function: HostFunction
     size: int | None
     takes_args: bool
     takes_key: bool = False
     has_aux: bool = False
+    has_residuals: bool = False
 
     def batches(self, active: np.ndarray) -> Sequence[Rows]:
         """The rows that go to the function together."""
@@ -88,11 +90,28 @@ class Call(NamedTuple):
         """The same, checked and without any extras."""
         function, size, output = self.function, self.size, self.output(layout, points, keys, args)
         output = value_and_extras(output)[0] if self.has_aux else output
+        if self.has_residuals:
+            return self._residuals(output, len(points))
         if isinstance(output, float) and size is None and not function.vectorized:
             return output  # the checks would take longer than many a function
         shape = points.shape[:-1] + (() if size is None else (size,))
         what = "objective" if size is None else "constraint"
         return real_output(output, shape, what, np).reshape(*points.shape[:-1], size or 1)
+
+    def _residuals(self, output: PyTree, count: int) -> np.ndarray:
+        if not self.function.vectorized:
+            found = flat_residuals(output, np)
+        elif all(np.shape(leaf)[:1] == (count,) for leaf in jax.tree.leaves(output)):
+            rows = (jax.tree.map(itemgetter(row), output) for row in range(count))
+            found = np.stack([flat_residuals(row, np) for row in rows])
+        else:
+            raise ValueError(f"A vectorized function must return a row for each of {count} points.")
+        if self.size not in (None, found.shape[-1]):
+            raise ValueError(
+                f"There were {self.size} residuals at first, and now there are {found.shape[-1]}. "
+                "Return the same number at every point, with NaN where the model fails."
+            )
+        return found
 
     def from_trace(
         self,

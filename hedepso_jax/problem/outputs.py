@@ -17,7 +17,10 @@ _UNTRACEABLE = (
     jax.errors.ConcretizationTypeError,
     jax.errors.NonConcreteBooleanIndexError,
 )
-_ONE_NUMBER = " It gets one point at a time: sum its terms, or the squares of residuals."
+_ONE_NUMBER = (
+    " It gets one point at a time. If these are residuals, use hp.least_squares; "
+    "otherwise sum its terms."
+)
 _EXTRAS = " To keep extras, return (value, extras) and give hp.minimize has_aux=True."
 
 
@@ -64,6 +67,27 @@ def real_output(
         raise ValueError(f"{fault} an array of shape {array.shape}.{remedy}")
     dtype = checks.float_type() if numpy is jnp else np.float64
     return numpy.asarray(array, dtype).reshape(-1 if shape is None else shape)
+
+
+def flat_residuals(output: PyTree, numpy: ModuleType = jnp) -> Any:
+    """Any arrays of residuals as one real vector: real parts, and then imaginary ones.
+
+    An array is read along its longest axis, so that neighbouring samples stay neighbours.
+    """
+    parts = []
+    for leaf in jax.tree.leaves(output, is_leaf=lambda node: node is None):
+        array = leaf if checks.is_traced(leaf) or isinstance(leaf, jax.Array) else None
+        array = checks.unmasked(leaf) if array is None else array
+        if not jnp.issubdtype(array.dtype, jnp.number):
+            kind = "None" if leaf is None else f"{type(leaf).__name__} of type {array.dtype}"
+            raise TypeError(f"The residuals must be numbers, but hold {kind}.")
+        if array.ndim > 1:
+            array = numpy.moveaxis(array, array.ndim - 1 - np.argmax(array.shape[::-1]), -1)
+        parts += [array.real, array.imag] if np.iscomplexobj(array) else [array]
+    if not sum(part.size for part in parts):
+        raise ValueError("There are no residuals. Check that the data are not empty.")
+    dtype = checks.float_type() if numpy is jnp else np.float64
+    return numpy.concatenate([numpy.asarray(part, dtype).reshape(-1) for part in parts])
 
 
 def check_first_values(values: np.ndarray) -> None:

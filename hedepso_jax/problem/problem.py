@@ -1,7 +1,7 @@
 """A problem: an objective, its bounds, its data, its constraints and its integer variables."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,11 +14,29 @@ from hedepso_jax.problem.bounds import Bounds, as_box
 from hedepso_jax.problem.box import Box
 from hedepso_jax.problem.chart import Kind
 from hedepso_jax.problem.constraints import Condition, as_conditions
-from hedepso_jax.problem.host import HostFunction
+from hedepso_jax.problem.host import Call, HostFunction
+from hedepso_jax.problem.losses import Loss, sum_of_squares
 from hedepso_jax.problem.noisy import NO_KEY, Noisy, as_key
-from hedepso_jax.problem.outputs import TakesLeaves, call_traced, real_output, value_and_extras
+from hedepso_jax.problem.outputs import (
+    TakesLeaves,
+    call_traced,
+    flat_residuals,
+    real_output,
+    value_and_extras,
+)
 from hedepso_jax.problem.requests import ConstraintValues
 from hedepso_jax.problem.space import Space
+
+
+class Sequel(NamedTuple):
+    """Work on the answers of `minimize`, for which so many `evaluations` of each run are kept.
+
+    `prepare(frozen job, problem, count of runs, is_traced)` is called before the search. What it
+    returns has a method `added_to(result)`.
+    """
+
+    prepare: Callable[..., Any]
+    evaluations: int
 
 
 class Problem:
@@ -48,6 +66,8 @@ class Problem:
     # A Problem that an earlier release pickled lacks these.
     has_aux = is_noisy = False
     table: rows.Table | None = None  # with `each`, all the rows; `data` then holds the first
+    loss: Loss | None = None  # for a `fun` that returns residuals
+    sequel: Sequel | None = None  # which is no part of the pytree
 
     def __init__(
         self,
@@ -165,9 +185,22 @@ class Problem:
 
     def value(self, x: jax.Array, key: Array | None = None) -> jax.Array:
         """The objective at one flat point, without the offset. `key` is two words."""
+        if self.loss is not None:
+            return jnp.asarray(sum_of_squares(self.loss.softened(self.answer(x, key))))
+        return self.answer(x, key)
+
+    def answer(self, x: jax.Array, key: Array | None = None) -> jax.Array:
+        """What `fun` returns there, checked and without extras: a value, or flat residuals."""
+        output = self.output(x, key)
         if self.has_aux and not isinstance(self.function, TakesLeaves):
-            return real_output(value_and_extras(self.output(x, key))[0], (), "objective")
-        return real_output(self.output(x, key), (), "objective")
+            output = value_and_extras(output)[0]
+        return real_output(output, (), "objective") if self.loss is None else flat_residuals(output)
+
+    @property
+    def host_call(self) -> Call:
+        """The objective in its role, if it is a host function."""
+        size, has_residuals = self.loss and self.loss.size, self.loss is not None
+        return Call(self.fun, size, True, self.is_noisy, self.has_aux, has_residuals)  # type: ignore[arg-type]
 
     def output(self, x: jax.Array, key: Array | None = None) -> PyTree:
         """Whatever the objective returns there."""
@@ -217,9 +250,25 @@ class Problem:
         if not condition.is_host:
             return condition
         args = self.args_of_row() if condition.takes_args else ()
+        point = self.box.point(self._centre(args, "a host constraint"))
+        output = trees.unwrap_static(condition.function)(point, *args)
+        return trees.changed(condition, size=real_output(output, None, "constraint", np).size)
+
+    def with_sized_residuals(self) -> "Problem":
+        """The same for the residuals of a host function, if their number is not known."""
+        if self.loss is None or self.loss.size is not None or not self.is_host:
+            return self
+        args, call = self.args_of_row(), self.host_call
+        values = self.box.values(self._centre(args, "a host function's residuals"))
+        found = call.at(
+            self.box.layout, values[None] if call.function.vectorized else values, None, args
+        )
+        return trees.changed(self, loss=trees.changed(self.loss, size=np.shape(found)[-1]))
+
+    def _centre(self, args: PyTree, what: str) -> np.ndarray:
         if checks.is_traced((self.box, self.integrality, args)):
             raise TypeError(
-                "The length of a host constraint cannot be found from traced bounds or args. "
+                f"The length of {what} cannot be found from traced bounds or args. "
                 "Build the Problem outside jit and vmap."
             )
         lower, upper = np.asarray(self.box.lower), np.asarray(self.box.upper)
@@ -227,13 +276,12 @@ class Problem:
         if self.integrality is not None:
             whole = np.clip(np.round(centre), np.ceil(lower), np.floor(upper))
             centre = np.where(self.integrality, whole, centre)
-        output = trees.unwrap_static(condition.function)(self.box.point(centre), *args)
-        return trees.changed(condition, size=real_output(output, None, "constraint", np).size)
+        return centre
 
 
 trees.register(
     Problem,
-    ("function", "box", "data", "conditions", "integrality", "offset", "optimum", "table"),
+    ("function", "box", "data", "conditions", "integrality", "offset", "optimum", "table", "loss"),
     ("name", "has_aux", "is_noisy"),
 )
 

@@ -23,7 +23,8 @@ class Request:
     A host function is called for the active points alone. For a traced one, `coverage` says what
     is known of them beforehand: "all" are active; or the "leading" ones are, and nothing may be
     computed for the rest; or "any" may be, and the rest are computed and discarded.
-    A noisy objective needs `keys`, with the two words of a key for each point.
+    A noisy objective needs `keys`, with the two words of a key for each point. A request that
+    `reads_residuals` gets them whole, or with a `derivative` in their `Linear` form.
     """
 
     points: jax.Array
@@ -32,6 +33,7 @@ class Request:
     derivative: Autodiff | None = dataclasses.field(default=None, metadata=STATIC)
     reads_constraints: bool = dataclasses.field(default=False, metadata=STATIC)
     keys: jax.Array | None = None
+    reads_residuals: bool = dataclasses.field(default=False, metadata=STATIC)
 
     @property
     def inputs(self) -> "Inputs":
@@ -53,6 +55,18 @@ class ConstraintValues(NamedTuple):
     high: jax.Array
 
 
+class Linear(NamedTuple):
+    """The linear model of `count` residuals: |r + J·s| is |`factor`·(s, 1)| for every step s.
+
+    `factor` is the triangle R of [J r] = QR, of size D + 1. `pattern` is how far they are
+    from noise.
+    """
+
+    factor: jax.Array
+    pattern: jax.Array
+    count: jax.Array  # type: ignore[assignment]
+
+
 class Answer(NamedTuple):
     """A row for each point of a `Request`. Only those that were `answered` have a meaning.
 
@@ -63,14 +77,15 @@ class Answer(NamedTuple):
     answered: jax.Array
     constraints: ConstraintValues | None = None
     derivatives: jax.Array | None = None
+    residuals: jax.Array | None = None
+    linear: Linear | None = None
 
     @property
     def outputs(self) -> jax.Array:
-        """The value, and then the constraints if they were asked for: (n, k)."""
+        """The value, and then the constraints or the residuals, if they were asked for: (n, k)."""
         value = self.score.value[:, None]
-        if self.constraints is None:
-            return value
-        return jnp.concatenate([value, self.constraints.values], axis=1)
+        rest = self.residuals if self.constraints is None else self.constraints.values
+        return value if rest is None else jnp.concatenate([value, rest], axis=1)
 
     @property
     def gradients(self) -> jax.Array:

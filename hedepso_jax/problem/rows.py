@@ -52,15 +52,16 @@ def _is_sequence(node: object) -> bool:
 
 
 def _as_rows(given: Any) -> Array:
-    if any(map(np.ma.is_masked, jax.tree.leaves(given))):
-        raise ValueError(checks.MASKED)
     try:
-        is_ready = isinstance(given, jax.Array)
-        array = given if is_ready else trees.numpy_for(given).asarray(given)
+        if any(map(np.ma.is_masked, jax.tree.leaves(given))):  # which only `fit` accepts
+            array: Array = np.ma.stack(given) if _is_sequence(given) else given
+        else:
+            array = given if isinstance(given, jax.Array) else trees.numpy_for(given).asarray(given)
     except (ValueError, TypeError):
         raise ValueError(
-            "The rows in hp.each must all have the same shape. Pad the shorter ones, and give "
-            "weights in a second hp.each that are 0 for the padding."
+            "The rows in hp.each must all have the same shape. Pad the shorter ones: for "
+            "hp.fit with NaN and nan_policy='omit', and otherwise with weights of 0 in a second "
+            "hp.each."
         ) from None
     if not trees.is_numeric(array) or trees.is_key(array):
         raise TypeError(
@@ -106,6 +107,8 @@ def split(args: PyTree) -> tuple[PyTree, Table | None]:
         return args, None
     table = jax.tree.leaves(marked)
     count(table)
+    if any(map(np.ma.is_masked, table)):
+        raise ValueError(checks.MASKED)
 
     def first(node: Each) -> PyTree:
         return jax.tree.map(lambda a: Row(_at_hand(a)[0]), node.rows)

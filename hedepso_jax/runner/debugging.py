@@ -52,7 +52,7 @@ def untraced(problem: Problem, keeps_numpy: bool) -> Problem:
     conditions = tuple(map(condition, problem.conditions))
     return trees.changed(
         problem, function=eager(problem.function, True, problem.is_noisy), conditions=conditions
-    )
+    ).with_sized_residuals()
 
 
 def examine(job: Job, place: int, request: Request, answer: Answer) -> None:

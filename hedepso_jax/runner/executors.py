@@ -25,6 +25,7 @@ from hedepso_jax.runner.stepped import SteppedDriver
 from hedepso_jax.runner.supervisor import Supervisor
 from hedepso_jax.runner.watch import Watch
 
+_FIRST_POINTS = 10_000  # of some hundreds of runs
 _COUNT = jax.ShapeDtypeStruct((), np.int32)
 _FLAG = jax.ShapeDtypeStruct((), bool)
 
@@ -112,7 +113,8 @@ class FusedExecutor:
             )
         )
         device = placement.devices[0]
-        search = xla_options.for_search(device, choice.is_short)
+        is_branching = job.algorithm._stops_by_itself
+        search = xla_options.for_search(device, choice.is_short, is_branching)
         self._programs: dict[str, Program] = {}
         # The search waits for this one, so the others are traced while it compiles.
         if "advance" in stages:
@@ -123,7 +125,10 @@ class FusedExecutor:
             return _beginning(self._signature).function(jax.tree.leaves(shared), index)
 
         if "begin" in stages:
-            self._programs["begin"] = self._compile(begin, (), lambda: _COUNT, search)
+            # The start of a search that branches is a small share of it.
+            options = xla_options.for_work(device, _FIRST_POINTS * workload.numbers)
+            options = options if is_branching else search
+            self._programs["begin"] = self._compile(begin, (), lambda: _COUNT, options)
         if "polish" in stages and job.algorithm.polish is not None:
 
             def progress() -> Polishing:

@@ -104,10 +104,11 @@ def with_fixed_type(leaf: Any) -> Array:
         return array.astype(dtype, copy=False)
 
 
-def _check_room(budget: Whole, population: int, keeps_extras: bool, is_noisy: bool) -> None:
-    least = population + keeps_extras + is_noisy * averaging.LEAST_EVALS
+def _check_room(budget: Whole, population: int, kept: int, problem: Problem) -> None:
+    least = population + kept + problem.is_noisy * averaging.LEAST_EVALS
     if not checks.is_traced(budget) and budget < least:
-        last = "the mean of a noisy objective" if is_noisy else "the extras of has_aux"
+        last = "the errors of a fit" if problem.sequel else "the extras of has_aux"
+        last = "the mean of a noisy objective" if problem.is_noisy else last
         raise ValueError(
             f"max_evals is {budget}, but the first population and {last} need {least}. "
             f"Give at least {least}, or a smaller population_size."
@@ -155,8 +156,9 @@ def make_job(
     if max_evals is None:
         max_evals = min(EVALS_PER_DIM * dim, limits.MAX_EVALS)
     budget = engine.check_budget(algorithm, dim, max_evals)
-    _check_room(budget, algorithm.size(dim), keeps_extras, problem.is_noisy)
-    budget = budget - np.int32(keeps_extras)
+    kept = keeps_extras + (problem.sequel.evaluations if problem.sequel else 0)
+    _check_room(budget, algorithm.size(dim), kept, problem)
+    budget = budget - np.int32(kept)
     target = np.nan if target is None else checks.within(target, "target") - problem.offset
     has_exact_rows = any(any(condition.is_exact) for condition in problem.conditions)
     if has_exact_rows and algorithm._stops_by_itself and algorithm.polish is None:
@@ -177,7 +179,7 @@ def make_job(
     problem.box.check_resolution(problem.integrality)
     box = problem.box.in_working_precision()
     # The solver is not told what it is solving, nor the answer.
-    evaluator = Evaluator(trees.changed(problem, box=box, name=None, optimum=None))
+    evaluator = Evaluator(trees.changed(problem, box=box, name=None, optimum=None, sequel=None))
     key, points = key_words(seed), read_starts(problem, x0, algorithm.size(dim))
     start = engine.Start(key, budget, points, checks.as_array(target, float), tol)
     rest = jax.tree.map(with_fixed_type, (algorithm, start, _record_evals(history, budget)))

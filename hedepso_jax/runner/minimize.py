@@ -1,6 +1,7 @@
 """The front door."""
 
 import contextlib
+import functools
 import math
 import os
 from collections.abc import Callable, Sequence
@@ -124,7 +125,13 @@ def minimize(
         with watch.compiling():
             job, frozen = admit(job)
             is_traced = is_traced or checks.is_traced(frozen)
-            finish = Extras(job, problem, is_traced).added_to if problem.has_aux else _as_it_is
+            sequels = [Extras(job, problem, is_traced)] if problem.has_aux else []
+            if problem.sequel is not None:
+                sequels.append(problem.sequel.prepare(frozen, problem, math.prod(shape), is_traced))
+
+    def finish(result: Result) -> Result:
+        with explaining.errors_of_callbacks():
+            return functools.reduce(lambda found, sequel: sequel.added_to(found), sequels, result)
 
     if not is_traced:
         call = Call(job, frozen, runs, checkpoint, problem, spread)
@@ -145,10 +152,6 @@ def minimize(
     frozen = frozen.evaluated_with(mesh=spread_over(chosen, spread, job.problem))
     cautions.before_search(frozen)
     return finish(traced.solve(frozen, runs, chosen))
-
-
-def _as_it_is(result: Result) -> Result:
-    return result
 
 
 def _refuse_watching(**options: object) -> None:

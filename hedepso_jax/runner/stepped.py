@@ -23,7 +23,7 @@ from hedepso_jax.core.types import Array, Flag, PyTree, Whole
 from hedepso_jax.problem import constraints
 from hedepso_jax.problem.box import Box
 from hedepso_jax.problem.driver import Carried, Dialogue, Driver, FusedDriver, Returned
-from hedepso_jax.problem.evaluation import Evaluator
+from hedepso_jax.problem.evaluation import Evaluator, valued
 from hedepso_jax.problem.host import Call
 from hedepso_jax.problem.requests import Answer, Inputs, Request
 from hedepso_jax.runner.compiling import programs
@@ -36,14 +36,15 @@ from hedepso_jax.runner.watch import Watch
 _REMEMBERED = 8
 
 
-def _kind(request: Request) -> tuple[Any, bool]:
+def _kind(request: Request) -> tuple[Any, bool, bool]:
     """With the number of points, it tells the objective's programs apart."""
-    return request.derivative, request.reads_constraints
+    return request.derivative, request.reads_constraints, request.reads_residuals
 
 
-def _answer(evaluator: Evaluator, inputs: Inputs, *, kind: tuple[Any, bool]) -> Answer:
+def _answer(evaluator: Evaluator, inputs: Inputs, *, kind: tuple[Any, bool, bool]) -> Answer:
     points, keys = inputs
-    answer = evaluator(Request(points, jnp.ones(len(points), bool), "all", *kind, keys))
+    active = jnp.ones(len(points), bool)
+    answer = evaluator(Request(points, active, "all", *kind[:2], keys, kind[2]))
     return answer._replace(answered=None)  # type: ignore[arg-type]
 
 
@@ -354,10 +355,11 @@ class SteppedDriver(Driver):
                 )
         *parts, value = outputs
         found = constraints.join(self._conditions, parts, (len(points),), np)
-        score = Score(
-            value=value[:, 0], violation=constraints.violation(*found, np) if parts else None
-        )
-        return Answer(score, active, found if request.reads_constraints else None)
+        with np.errstate(all="ignore"):
+            value, residuals = valued(self.evaluator.problem, value, request.reads_residuals)
+        score = Score(value=value, violation=constraints.violation(*found, np) if parts else None)
+        found_constraints = found if request.reads_constraints else None
+        return Answer(score, active, found_constraints, residuals=residuals)
 
     @functools.cached_property
     def _host_box(self) -> Box:

@@ -275,7 +275,7 @@ ROWS = hp.Problem(bowl, BOX, (hp.each(CENTRES),))
         (lambda: hp.each([]), "at least 1"),
         (lambda: hp.each(3.0), "one number"),
         (lambda: hp.each(["a.csv", "b.csv"]), "takes numbers"),
-        (lambda: hp.each(np.ma.masked_less(CENTRES, 0)), "mask"),
+        (lambda: hp.Problem(jnp.dot, [(0, 1)], (hp.each(np.ma.masked_less(CENTRES, 0)),)), "mask"),
         (lambda: ROWS(CENTRE), "only hp.minimize"),
         (lambda: hp.studies.Study(ROWS, "de"), "only hp.minimize"),
         (lambda: hp.AskTell(BOX, x0=hp.each(CENTRES)), "Only hp.minimize"),

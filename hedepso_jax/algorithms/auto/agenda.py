@@ -31,6 +31,7 @@ class Shares(NamedTuple):
 WITH_GRADIENTS = Shares((1, 1, 0, 0.15, 1, 4), (6, 16, 0, 4, 3, 30))
 # A gradient by differences costs D evaluations, which CMA-ES mostly spends better.
 WITHOUT_GRADIENTS = Shares((2.5, 0.3, 0, 0.7, 8, 0.3), (4, 1, 0, 30, 12, 1.5))
+WITH_RESIDUALS = Shares((1, 0.25, 0, 0.1, 0, 0), (6, 4, 0, 4, 0, 0))
 
 _OPENING_EVALS, _OPENING_EVALS_PER_DIM = 1000, 50
 _OPENING_TURNS, _MOST_TURNS = 150, 1500
@@ -104,9 +105,9 @@ def _earliest(
 
 
 def after_turn(
-    old: Agenda, ledger: Ledger, table: Shares, report: Report, can_descend: Flag, is_finite: bool
+    old: Agenda, ledger: Ledger, table: Shares, report: Report, can_descend: Flag, is_coarse: Flag
 ) -> Agenda:
-    """Charge the last turn, and give out the next. `is_finite` says how it gets gradients."""
+    """Charge the last turn, and give out the next. A descent `is_coarse` if its slopes are."""
     (parts, is_descent), dtype = _parts(), old.clocks.dtype
     shares, leading = (jnp.asarray(each, dtype) for each in table)
     is_last, cost, leader = parts == old.part, ledger.spent - old.spent, _leader(old, report)
@@ -123,7 +124,7 @@ def after_turn(
     earliest = _earliest(clocks, shares, is_under_way, can_descend)
     part = jnp.where(is_opening, Part.BREEDING.value, earliest)
 
-    is_rough = ~was_polish & jnp.where(report.has_gained, ~was_descent | is_finite, old.is_rough)
+    is_rough = ~was_polish & jnp.where(report.has_gained, ~was_descent | is_coarse, old.is_rough)
     left = (ledger.search_evals - ledger.spent).astype(dtype)
     must_polish = is_rough & (~goes_on | (left <= _CLOSING_SHARE * ledger.max_evals.astype(dtype)))
     polishes = can_descend & (must_polish | is_under_way[Part.POLISH.value])

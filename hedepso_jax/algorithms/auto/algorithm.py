@@ -13,7 +13,7 @@ from hedepso_jax.algorithms.auto import agenda, descents, evidence, samplers, tu
 from hedepso_jax.algorithms.auto.agenda import Agenda, Part, Shares
 from hedepso_jax.algorithms.auto.descents import Descents
 from hedepso_jax.algorithms.auto.evidence import Knowledge
-from hedepso_jax.algorithms.auto.turns import GRADIENT_COST, SAMPLERS, Method, Notes
+from hedepso_jax.algorithms.auto.turns import Method, Notes
 from hedepso_jax.core.findings import Minima
 from hedepso_jax.core.random import Random
 from hedepso_jax.core.settings import setting
@@ -61,7 +61,11 @@ class Auto(Algorithm):
     least_population: ClassVar[int] = 1
     _points_a_step: ClassVar[int] = 2
     _stops_by_itself: ClassVar[bool] = True
-    _shares: ClassVar[tuple[Shares, Shares]] = agenda.WITH_GRADIENTS, agenda.WITHOUT_GRADIENTS
+    _shares: ClassVar[tuple[Shares, ...]] = (
+        agenda.WITH_GRADIENTS,
+        agenda.WITHOUT_GRADIENTS,
+        agenda.WITH_RESIDUALS,
+    )
 
     def phases(self) -> Sequence[Phase]:
         return ()
@@ -75,8 +79,9 @@ class Auto(Algorithm):
         descent = descents.suited_to(driver)
         mode = None
         if not driver.is_noisy:
-            mode = driver.gradient_mode(self.gradient, descent.reads_constraints)
-        method = Method(descent, mode, self._shares[mode in ("finite", None)], self.minima)
+            mode = descents.gradient_mode(driver, descent, self.gradient)
+        shares = self._shares[2 if descent.reads_residuals else mode in ("finite", None)]
+        method = Method(descent, mode, shares, self.minima)
 
         def descend(state: AutoState) -> AutoState:
             notes, own = turns.descend(driver, method, state.key, state.notes, state.descents)
@@ -90,7 +95,7 @@ class Auto(Algorithm):
         due = driver.read(state.agenda.part)
         if mode is not None:
             state = driver.when(due < Part.SCANNING.value, descend, state)
-        for part in SAMPLERS:
+        for part in turns.samplers_beside(descent):
             state = driver.when(due == part.value, functools.partial(sample, part), state, True)
         return state
 
@@ -107,7 +112,8 @@ class Auto(Algorithm):
 
 
 def _begin(auto: Auto, descent: Paced, space: Space, state: State) -> AutoState:
-    ledger = dataclasses.replace(state.ledger, gradient_cost=jnp.asarray(GRADIENT_COST, jnp.int32))
+    cost = jnp.asarray(turns.gradient_cost(descent, space.dim), jnp.int32)
+    ledger = dataclasses.replace(state.ledger, gradient_cost=cost)
 
     def blank(sampler: samplers.Sampler[PyTree]) -> PyTree:
         shapes = jax.eval_shape(lambda: sampler.begin(space, ledger, _NoRandom(), None))
@@ -119,9 +125,13 @@ def _begin(auto: Auto, descent: Paced, space: Space, state: State) -> AutoState:
     return AutoState.extending(
         state.replace(ledger=ledger),
         agenda=first,
-        known=evidence.blank(ledger, max(_KEPT_MINIMA, auto.minima), auto.revision),
+        known=evidence.blank(
+            ledger, max(_KEPT_MINIMA, auto.minima), auto.revision, descent.reads_residuals
+        ),
         descents=descents.begin(descent, ledger, state.position, state.score),
-        samplers={part.name: blank(sampler) for part, sampler in SAMPLERS.items()},
+        samplers={
+            part.name: blank(sampler) for part, sampler in turns.samplers_beside(descent).items()
+        },
     )
 
 

@@ -13,11 +13,14 @@ from hedepso_jax.core import compare, trees
 from hedepso_jax.core.compare import Score
 from hedepso_jax.core.ledger import Ledger
 from hedepso_jax.core.random import Random
-from hedepso_jax.descent import paced, sqp
+from hedepso_jax.descent import drive, paced, sqp
+from hedepso_jax.descent.drive import Course, Progress
+from hedepso_jax.descent.hybrid import Hybrid
 from hedepso_jax.descent.lbfgs import LimitedMemory
 from hedepso_jax.descent.paced import Paced
 from hedepso_jax.descent.polish import suits_sqp
 from hedepso_jax.problem.driver import Driver
+from hedepso_jax.problem.requests import GradientMode
 from hedepso_jax.problem.space import Space
 
 _LARGEST_DENSE = 100
@@ -32,12 +35,47 @@ def ample_steps(dim: int) -> int:
 
 
 def suited_to(driver: Driver) -> Paced:
-    """SQP under constraints. Otherwise BFGS, with limited memory for many variables."""
+    """SQP under constraints, and Levenberg-Marquardt beside BFGS for residuals. Otherwise BFGS."""
     dim = driver.space.dim
     if suits_sqp(driver):
         descent = sqp.SequentialQuadratic(driver.count_constraints(), driver.exact_rows())
         return Paced(descent, most_steps=ample_steps(dim))
-    return Paced(LimitedMemory(None if dim <= _LARGEST_DENSE else 8, least_gain=0.02))
+    general = LimitedMemory(None if dim <= _LARGEST_DENSE else 8, least_gain=0.02)
+    has_jacobian = driver.has_residuals and not driver.is_constrained and dim <= _LARGEST_DENSE
+    return Paced(Hybrid(general), ample_steps(dim)) if has_jacobian else Paced(general)
+
+
+def gradient_mode(driver: Driver, descent: Paced, wanted: str) -> GradientMode:
+    """The way to get the derivatives that a descent needs."""
+    if descent.reads_residuals:
+        return driver.gradient_mode(wanted, False, True)
+    return driver.gradient_mode(wanted, descent.reads_constraints)
+
+
+def course_of(
+    descent: Paced, space: Space, ledger: Ledger, mode: GradientMode, turn: "Turn"
+) -> Course[paced.Walk]:
+    """One turn of a descent."""
+    limit = ledger.search_evals
+    return Course(descent, space, limit, mode, turn, reads_residuals=descent.reads_residuals)
+
+
+def mend_if(
+    driver: Driver, mends: jax.Array, course: Course[paced.Walk], first: Progress[paced.Walk]
+) -> Progress[paced.Walk]:
+    """Take the turn with differences in the place of NaN, once autodiff has given that.
+
+    One NaN spoils a whole row of a Jacobian, so there they replace it all.
+    """
+    if course.mode == "finite":
+        return first
+    changes = {"mode": "finite"} if course.reads_residuals else {"mends": True}
+
+    def mend(first: Progress[paced.Walk]) -> Progress[paced.Walk]:
+        first = first._replace(goes_on=driver.read(first.goes_on) & driver.read(mends))
+        return drive.descend(driver, trees.changed(course, **changes), first)
+
+    return driver.when(mends, mend, first, is_rare=True)
 
 
 class Descents(NamedTuple):
@@ -132,6 +170,8 @@ def start(
         tolerance=ledger.tolerance,
     )
     walk = paced.start(descent.descent, x, ledger.best_score, aim)
+    if descent.reads_residuals:
+        walk = walk._replace(inner=walk.inner._replace(is_general=hops))
     return Descents(walk, rival, is_separate, own.members, chain, own.mends)
 
 

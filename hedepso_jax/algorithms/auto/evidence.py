@@ -5,12 +5,15 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from hedepso_jax.algorithms.auto import whiteness
+from hedepso_jax.algorithms.auto.whiteness import Whiteness
 from hedepso_jax.core import compare, trees
 from hedepso_jax.core.compare import Score
 from hedepso_jax.core.findings import Evidence
 from hedepso_jax.core.ledger import Ledger
 from hedepso_jax.core.tolerance import Tolerance
 from hedepso_jax.core.types import Flag, Whole
+from hedepso_jax.descent import marquardt
 from hedepso_jax.problem.space import Space
 
 _MARGINS = 100  # within which two values are those of one minimum
@@ -21,6 +24,8 @@ _ENOUGH_DESCENTS = 24
 _ENOUGH_EVALS = 3000  # after which fewer descents will do, since each is costly
 _ENOUGH_HITS = 24
 _THOROUGH_DESCENTS = 200
+_FIT_HITS, _FIT_DESCENTS, _MOST_FIT_DESCENTS = 4, 8, 48  # where only noise is left
+_FIT_EASE = 3
 _RECENT = 5
 _SEARCH_HITS = 8  # what one wider search is worth
 
@@ -41,6 +46,7 @@ class Knowledge(NamedTuple):
     best: Score
     found_at: jax.Array
     recent: Score  # where the last few separate descents ended
+    whiteness: Whiteness | None = None  # for a fit
 
 
 class Ending(NamedTuple):
@@ -51,17 +57,18 @@ class Ending(NamedTuple):
     first: Score
 
 
-def blank(ledger: Ledger, size: int, revision: int) -> Knowledge:
+def blank(ledger: Ledger, size: int, revision: int, is_fit: bool) -> Knowledge:
     """Nothing is known yet."""
     zero, count = jnp.zeros((), jnp.int32), jnp.zeros(size, jnp.int32)
     score = jax.tree.map(lambda one: jnp.full(size, one), ledger.best_score).masked(count > 0)
     catalogue = Catalogue(jnp.zeros((size, len(ledger.best)), ledger.best.dtype), score, count)
     return Knowledge(
         catalogue,
-        Evidence(zero, zero, zero, zero, zero, zero + revision),
+        Evidence(zero, zero, zero, zero, zero, zero + revision, zero > 0 if is_fit else None),
         ledger.best_score,
         zero,
         score[:_RECENT],
+        whiteness.blank(ledger.best) if is_fit else None,
     )
 
 
@@ -154,6 +161,21 @@ def after_descent(
     return known._replace(catalogue=catalogue, evidence=evidence, recent=recent)
 
 
+def after_residuals(
+    ledger: Ledger, known: Knowledge, walk: marquardt.Walk, has_gained: Flag
+) -> Knowledge:
+    """Note whether the best fit leaves only noise."""
+    assert ledger.tolerance is not None and known.whiteness is not None
+    is_best = are_alike(ledger.tolerance, walk.best.score, known.best)
+    found = whiteness.after(known.whiteness, walk, is_best, has_gained)
+    evidence = trees.changed(known.evidence, leaves_noise=found.holds)
+    return known._replace(whiteness=found, evidence=evidence)
+
+
+def _leaves_noise(evidence: Evidence) -> Flag:
+    return False if evidence.leaves_noise is None else evidence.leaves_noise
+
+
 def beats_descents(known: Knowledge, score: Score) -> jax.Array:
     """Whether a score is nearer to the best than to where most separate descents end."""
     is_known = known.recent.value < jnp.inf
@@ -166,9 +188,22 @@ def votes(known: Knowledge) -> jax.Array:
     return known.evidence.hits + _SEARCH_HITS * known.evidence.searches
 
 
+def _effort(known: Knowledge, usual: int) -> Whole:
+    """A fit's descents cost more, so fewer will do, unless its residuals show a pattern."""
+    if known.whiteness is None:
+        return usual
+    return jnp.where(known.whiteness.is_patterned, usual, usual // _FIT_EASE)
+
+
+def _has_votes(known: Knowledge) -> jax.Array:
+    return votes(known) >= _effort(known, _ENOUGH_HITS)
+
+
 def _needs_descents(known: Knowledge) -> jax.Array:
     """Wider searches all favour a wide basin. Descents that find the best may find better."""
-    return (known.evidence.hits > 0) & (known.evidence.descents < _THOROUGH_DESCENTS)
+    return (known.evidence.hits > 0) & (
+        known.evidence.descents < _effort(known, _THOROUGH_DESCENTS)
+    )
 
 
 def seems_simple(tolerance: Tolerance, known: Knowledge) -> jax.Array:
@@ -176,8 +211,8 @@ def seems_simple(tolerance: Tolerance, known: Knowledge) -> jax.Array:
     evidence = known.evidence
     is_repeating = (evidence.distinct <= FEW_MINIMA) & (2 * evidence.distinct <= evidence.descents)
     is_repeating &= (evidence.hits > 0) & (evidence.descents < _needed(FEW_MINIMA))
-    lacks_no_more = (votes(known) >= _ENOUGH_HITS) & _needs_descents(known)
-    return (is_repeating | lacks_no_more) & (tolerance.tol > 0)
+    lacks_no_more = _has_votes(known) & _needs_descents(known)
+    return (is_repeating | lacks_no_more | _leaves_noise(evidence)) & (tolerance.tol > 0)
 
 
 def _needed(distinct: Whole) -> Whole:
@@ -195,7 +230,9 @@ def is_enough(known: Knowledge, ledger: Ledger, has_searched_widely: Flag) -> ja
     n, w = evidence.descents, jnp.minimum(evidence.distinct, 30_000)  # or its square overflows
     are_all_known = (n >= _needed(w)) & (evidence.hits >= 2)
     are_all_known &= (n >= _ENOUGH_DESCENTS) | (ledger.nfev >= _ENOUGH_EVALS)
-    is_confirmed = votes(known) >= _ENOUGH_HITS
+    is_confirmed = _has_votes(known)
     is_confirmed &= ~_needs_descents(known)
     is_confirmed &= has_searched_widely & (ledger.spent // 2 >= known.found_at)
-    return (are_all_known | is_confirmed) & compare.is_feasible(known.best)
+    is_explained = ((evidence.hits >= _FIT_HITS) & (n >= _FIT_DESCENTS)) | (n >= _MOST_FIT_DESCENTS)
+    is_explained &= _leaves_noise(evidence) & (ledger.spent // 3 * 2 >= known.found_at)
+    return (are_all_known | is_confirmed | is_explained) & compare.is_feasible(known.best)

@@ -1,7 +1,6 @@
 """One turn of one part: it opens, runs its loop, and is reviewed."""
 
 import dataclasses
-import functools
 from typing import NamedTuple
 
 import jax
@@ -27,12 +26,23 @@ from hedepso_jax.search import engine
 
 GRADIENT_COST = 3
 _WIDE_EVALS = 100  # for each variable, by which CMA-ES has had its chance
+_RIVAL = 10  # the rise in χ² within which a fit's descent goes to the bottom
 _BATCHES = 25  # in one turn of a sampler
 SAMPLERS: dict[Part, samplers.Sampler[PyTree]] = {
     Part.SCANNING: Scanning(),
     Part.STRATEGY: Strategy(),
     Part.POPULATION: Population(),
 }
+
+
+def gradient_cost(descent: Paced, dim: int) -> int:
+    """What a step with autodiff takes from the budget."""
+    return dim + 1 if descent.reads_residuals else GRADIENT_COST
+
+
+def samplers_beside(descent: Paced) -> dict[Part, samplers.Sampler[PyTree]]:
+    """A fit does without the large ones, which would be most of its time to compile."""
+    return {Part.SCANNING: SAMPLERS[Part.SCANNING]} if descent.reads_residuals else SAMPLERS
 
 
 @jax.tree_util.register_static
@@ -61,14 +71,19 @@ def _is_due(ledger: Ledger, is_own: jax.Array) -> jax.Array:
 
 
 def _review(
-    method: Method, notes: Notes, has_gained: Flag, ending: Ending, is_walking: Flag
+    method: Method,
+    notes: Notes,
+    has_gained: Flag,
+    ending: Ending,
+    is_walking: Flag,
+    is_flawed: Flag = False,
 ) -> Notes:
     """Weigh the evidence, and give out the next turn."""
     ledger, plan, known, tick = notes
     assert ledger.tolerance is not None
     known = evidence.after_search(ledger.tolerance, known, ending)
     is_finite = method.mode == "finite"
-    step = 1 + 2 * len(ledger.best) if is_finite else GRADIENT_COST
+    step = 1 + 2 * len(ledger.best) if is_finite else ledger.autodiff_cost
     can_descend = (ledger.search_evals - ledger.spent >= step) & (method.mode is not None)
     seems_simple = evidence.seems_simple(ledger.tolerance, known)
     # A shrinking population is behind until late, unless it is the wrong tool and never catches up.
@@ -78,9 +93,12 @@ def _review(
     is_promising &= (evidence.votes(known) < 2) | (ledger.tolerance.tol == 0)
     flags = has_gained, ending.has_ended, is_walking, seems_simple, is_promising
     report = Report(*map(jnp.asarray, flags))
-    plan = agenda.after_turn(plan, ledger, method.shares, report, can_descend, is_finite)
+    plan = agenda.after_turn(
+        plan, ledger, method.shares, report, can_descend, is_finite | is_flawed
+    )
 
-    has_searched_widely = plan.endings[Part.STRATEGY.value] > 0
+    widest = Part.SCANNING if method.descent.reads_residuals else Part.STRATEGY
+    has_searched_widely = plan.endings[widest.value] > 0
     has_searched_widely |= plan.evals[Part.STRATEGY.value] >= _WIDE_EVALS * (5 + len(ledger.best))
     is_met = evidence.is_enough(known, ledger, has_searched_widely) & (ledger.tolerance.tol > 0)
     is_met &= (plan.part != Part.POLISH.value) & ~report.is_walking
@@ -95,12 +113,15 @@ def _open_descent(
     assert method.mode is not None
     ledger, plan, known, _ = notes
     to_beat, scores = ledger.best_score, known.catalogue.score
-    if method.minima > 1:
+    if known.whiteness is not None:  # minima that fit about as well are worth knowing
+        count = jnp.maximum(known.whiteness.count - space.dim, 1)
+        to_beat = trees.changed(to_beat, value=to_beat.value * (1 + _RIVAL / count))
+    elif method.minima > 1:
         to_beat = trees.take(scores, compare.order(scores)[method.minima - 1])
     started = descents.start(method.descent, space, ledger, key, plan.part, own, to_beat, known)
     own = trees.where(trees.take(plan.is_under_way, plan.part), own, started)
     turn = descents.Turn.after(own.walk, _is_due(ledger, plan.part < Part.SCANNING.value))
-    course = drive.Course(method.descent, space, ledger.search_evals, method.mode, turn)
+    course = descents.course_of(method.descent, space, ledger, method.mode, turn)
     if method.mode == "finite":
         course = dataclasses.replace(course, is_central=plan.part == Part.POLISH.value)
     return own, course, drive.resume(course, ledger, own.walk)
@@ -112,31 +133,28 @@ def _close_descent(
     ledger, plan, known, _ = notes
     known, has_gained = evidence.update_best(known, ledger)
     own, known, ending = descents.conclude(method.descent, space, ledger, plan.part, own, known)
+    is_flawed = method.descent.reads_residuals and own.walk.is_flawed
+    if method.descent.reads_residuals:
+        known = evidence.after_residuals(ledger, known, own.walk.inner.linear, has_gained)
     is_walking = jnp.logical_not(method.descent.is_over(space, own.walk))
     # A polish is on no clock, and along a kink it could creep for the whole budget.
     is_walking &= (plan.part != Part.POLISH.value) | (
         own.walk.steps < descents.ample_steps(space.dim)
     )
-    return _review(method, notes._replace(known=known), has_gained, ending, is_walking), own
-
-
-def _mend(
-    driver: Driver, course: drive.Course[paced.Walk], mends: Flag, first: drive.Progress[paced.Walk]
-) -> drive.Progress[paced.Walk]:
-    first = first._replace(goes_on=driver.read(first.goes_on) & driver.read(mends))
-    return drive.descend(driver, dataclasses.replace(course, mends=True), first)
+    return _review(
+        method, notes._replace(known=known), has_gained, ending, is_walking, is_flawed
+    ), own
 
 
 def descend(
     driver: Driver, method: Method, key: jax.Array, notes: Notes, own: Descents
 ) -> tuple[Notes, Descents]:
     """The turn of a part that descends."""
-    steps = driver.read(notes.agenda.evals)[: Part.SCANNING].sum() // GRADIENT_COST
+    cost = gradient_cost(method.descent, driver.space.dim)
+    steps = driver.read(notes.agenda.evals)[: Part.SCANNING].sum() // cost
     driver.prepare(_close_descent, method, driver.space, notes, own)
     own, course, first = driver.call(_open_descent, method, driver.space, key, notes, own)
-    if method.mode != "finite":
-        mend = functools.partial(_mend, driver, course, own.mends)
-        first = driver.when(own.mends, mend, first, is_rare=True)
+    first = descents.mend_if(driver, own.mends, course, first)
     ledger, walk, _ = drive.take_turn(driver, course, first, steps)
     after = notes._replace(ledger=ledger), own._replace(walk=walk)
     return driver.call(_close_descent, method, driver.space, *after)

@@ -86,7 +86,7 @@ def _variables(problem: Problem) -> str:
 def of_request(job: Job, runs: int | None, host_args: tuple[object, ...] | None) -> dict[str, str]:
     """Every argument of `minimize` that affects the answer, apart from the functions."""
     problem = jax.tree.map(_in_working_precision, trees.changed(job.problem, data=(), table=None))
-    table = job.problem.table
+    table, loss = job.problem.table, problem.loss
     return {
         "precision": str(checks.float_type()),
         "dimension": str(problem.dim),
@@ -104,6 +104,7 @@ def of_request(job: Job, runs: int | None, host_args: tuple[object, ...] | None)
         "integrality": digests.of_leaves(problem.integrality),
         "constraints": digests.of_leaves([(c.low, c.high) for c in problem.conditions]),
         **({} if job.start.tol is None else {"tol": str(job.start.tol)}),
+        **({} if loss is None else {"loss": loss.name, "f_scale": str(loss.scale)}),
         **({} if table is None else {"rows of hp.each": digests.of_leaves(table)}),
     }
 

@@ -154,7 +154,7 @@ def freeze(job: Job) -> Job:
 
     after = trees.changed(
         problem,
-        function=problem.function if problem.is_host else _of_objective(problem, Problem.value),
+        function=problem.function if problem.is_host else _of_objective(problem, Problem.answer),
         conditions=tuple(each if each.is_host else frozen(each) for each in problem.conditions),
         # What is not an array is part of the traces now, but a host function still needs it.
         data=problem.data

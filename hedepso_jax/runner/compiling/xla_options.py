@@ -20,16 +20,18 @@ _UNOPTIMISED: Options = {
     "xla_backend_optimization_level": 0,
     "xla_cpu_parallel_codegen_split_count": 1,  # splitting so little work only adds to it
 }
+# For a large program of small steps: half the time to compile, and no slower to run.
+_BRANCHING: Options = {**_POLISH, "xla_backend_optimization_level": 1}
 _USUAL_GENERATIONS = 800
 SOLVER_TOUCHES = 50  # of each coordinate of each point, by the solver
 _BRIEF_WORK = 1e8  # numbers touched; about what unoptimised code does while better code compiles
 
 
-def for_search(device: jax.Device, is_short: bool = False) -> Options:
+def for_search(device: jax.Device, is_short: bool = False, is_branching: bool = False) -> Options:
     """The options of the fused programs that begin and advance a search."""
     if device.platform != "cpu":
         return {}
-    return _UNOPTIMISED if is_short else CPU_SEARCH
+    return _UNOPTIMISED if is_short else _BRANCHING if is_branching else CPU_SEARCH
 
 
 def for_work(device: jax.Device, numbers: float) -> Options:

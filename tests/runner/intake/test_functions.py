@@ -167,7 +167,7 @@ def test_bounds_that_float32_hardly_resolves_give_a_warning():
         (jnp.sum, {"maximize": True}, "minus the value"),
         (jnp.sum, {"workers": -1}, "use_all_cores"),
         (lambda x: (x[0], {"extra": x}), {}, "has_aux=True"),
-        (lambda x: x - 1, {}, "squares of residuals"),
+        (lambda x: x - 1, {}, "hp.least_squares"),
     ],
 )
 def test_hints(fun, options, hint):

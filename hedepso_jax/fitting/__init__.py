@@ -1,0 +1,1 @@
+"""Fits: least squares with no starting guess, and the errors of its answer."""

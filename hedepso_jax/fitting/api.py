@@ -1,0 +1,189 @@
+"""The front doors of fitting."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from hedepso_jax.algorithms.auto.algorithm import Auto
+from hedepso_jax.algorithms.registry import as_algorithm
+from hedepso_jax.core import checks, flags, trees
+from hedepso_jax.core.types import Array, PyTree, Real
+from hedepso_jax.fitting import data, misfit, probing
+from hedepso_jax.fitting.appraisal import Appraiser
+from hedepso_jax.fitting.plot import Source
+from hedepso_jax.fitting.result import Fit
+from hedepso_jax.problem import losses
+from hedepso_jax.problem.bounds import Bounds
+from hedepso_jax.problem.noisy import Noisy
+from hedepso_jax.problem.problem import Problem, Sequel
+from hedepso_jax.runner.job import as_problem
+from hedepso_jax.runner.minimize import minimize
+
+_MINIMA = 5
+_FROM_OTHERS = {
+    "p0": "x0, though no guess is needed",
+    "max_nfev": "max_evals",
+    "xtol": "tol",
+    "ftol": "tol",
+    "gtol": "tol",
+    "x_scale": "nothing: the bounds give the scales",
+    "weights": "sigma=1 / weights",
+    "scale_covar": "absolute_sigma, which is its opposite",
+    "check_finite": "nan_policy",
+}
+_explaining_keywords = functools.partial(
+    checks.explaining_keywords, also=minimize, hints=_FROM_OTHERS
+)
+
+
+def _problem(
+    function: Callable[..., Any], bounds: Bounds | None, args: PyTree, options: dict[str, Any]
+) -> Problem:
+    """Takes what belongs to the problem out of `options`."""
+    constraints, integrality = options.pop("constraints", None), options.pop("integrality", None)
+    has_aux = options.pop("has_aux", False)
+    return as_problem(function, bounds, args, constraints, integrality, options.get("x0"), has_aux)
+
+
+def _check_function(function: object, name: str) -> None:
+    if isinstance(function, Noisy):
+        raise TypeError(
+            f"The {name} of a fit must be the same at every call. Average over fixed keys, or give "
+            "the sum of squares to hp.minimize."
+        )
+    if not callable(function) or isinstance(function, Problem):
+        raise TypeError(f"The {name} must be a function, but is {function!r}.")
+
+
+def _loss(name: str, scale: Real) -> losses.Loss:
+    scale = checks.within(scale, "f_scale", 0, np.finfo(checks.float_type()).max)
+    if not checks.is_traced(scale) and scale == 0:
+        raise ValueError("f_scale must be above 0. It is the size of the largest usual residual.")
+    return losses.Loss(checks.choose(name, losses.NAMES, "loss"), scale)
+
+
+def _solve(
+    problem: Problem, source: Source, is_absolute: bool, omitted: Array, options: dict[str, Any]
+) -> Fit:
+    if is_absolute not in (True, False):
+        raise ValueError(f"absolute_sigma must be True or False, but is {is_absolute!r}.")
+    options["algorithm"] = algorithm = as_algorithm(options.get("algorithm", "auto"))
+    if isinstance(algorithm, Auto) and options.get("minima") is None:
+        options["minima"] = algorithm.minima or _MINIMA
+    sized = problem.with_sized_residuals()
+    appraiser = functools.partial(Appraiser, is_absolute=bool(is_absolute), omitted=omitted)
+    reserve = probing.most_evaluations(problem.dim) + (sized is not problem)
+    found = minimize(trees.changed(sized, sequel=Sequel(appraiser, reserve)), **options)
+    assert isinstance(found, Fit)
+    if checks.is_traced(found):
+        return found
+    if sized is not problem:  # that call is the first run's
+        is_first = np.arange(found.fun.size, dtype=np.int32).reshape(found.fun.shape) == 0
+        found = trees.changed(found, nfev=jax.device_put(np.asarray(found.nfev) + is_first))
+    shape, count = found.fun.shape, len(problem.table[0]) if problem.table else 1
+    rows = np.arange(math.prod(shape)).reshape(shape) // (math.prod(shape) // count)
+    return found._from(source._replace(rows=rows))
+
+
+@_explaining_keywords
+@flags.turned_off()
+def least_squares(
+    residuals: Callable[..., Any],
+    bounds: Bounds | None = None,
+    args: PyTree = (),
+    loss: str = "linear",
+    *,
+    f_scale: Real = 1.0,
+    absolute_sigma: bool = False,
+    **options: Any,
+) -> Fit:
+    """Find the global minimum of a sum of squares, with the errors of the answer.
+
+    Args:
+        residuals: `residuals(x, *args)`, an array or a pytree of arrays, real or complex. It may be
+            wrapped in `host`.
+        bounds: as for `minimize`.
+        args: data for `residuals`. `each` marks data with a row for each of many problems.
+        loss: "linear", or a loss that outliers sway less: "soft_l1", "huber", "cauchy" or "arctan".
+        f_scale: the size of residual at which such a loss sets in.
+        absolute_sigma: whether the residuals are known to have a standard deviation of 1.
+            Otherwise the errors are scaled to how widely they scatter.
+        **options: any keyword of `minimize`. The default algorithm is "auto".
+
+    Returns:
+        A `Fit`. Its `fun` is the sum of squares, which is twice SciPy's `cost`.
+
+    Example:
+        >>> import hedepso_jax as hp
+        >>> import jax.numpy as jnp
+        >>> found = hp.least_squares(lambda x, y: x[0] - y, [(0, 9)], args=(jnp.arange(5.0),))
+        >>> print(f"{found.x[0]:.2f} ± {found.stderr[0]:.2f}")
+        2.00 ± 0.71
+    """
+    _check_function(residuals, "residuals")
+    problem = trees.changed(_problem(residuals, bounds, args, options), loss=_loss(loss, f_scale))
+    none = np.zeros((), int)
+    return _solve(problem, Source(problem, none), absolute_sigma, none, options)
+
+
+@_explaining_keywords
+@flags.turned_off()
+def fit(
+    model: Callable[..., Any],
+    x: PyTree,
+    y: PyTree,
+    bounds: Bounds | None = None,
+    sigma: PyTree = None,
+    *,
+    absolute_sigma: bool = False,
+    nan_policy: str = "raise",
+    loss: str = "linear",
+    f_scale: Real = 1.0,
+    args: PyTree = (),
+    **options: Any,
+) -> Fit:
+    """Fit a model to data, with no starting guess.
+
+    Args:
+        model: `model(params, x, *args)`, in the shape of `y`. It may be wrapped in `host`.
+        x: the predictor; or several, in a tuple, a dict or a table.
+        y: the data, real or complex: an array, a list, a column, or a dict of them. `each` marks
+            a row for each of many fits, here and in `x`, `sigma` and `args`.
+        bounds: those of the parameters, as for `minimize`. `params` has their structure.
+        sigma: the standard deviation of `y`: one number, or one for each value; or the covariance
+            matrix of a vector `y`.
+        absolute_sigma: whether `sigma` is known in the units of `y`. Otherwise only its ratios
+            count, and the errors are scaled to how widely the residuals scatter.
+        nan_policy: "raise" refuses values that are NaN, infinite or masked, and "omit" leaves
+            those points out.
+        loss: "linear", or a loss that outliers sway less: "soft_l1", "huber", "cauchy" or "arctan".
+        f_scale: the size of residual, in units of `sigma`, at which such a loss sets in.
+        args: further data for `model`, and for constraints that take them.
+        **options: any keyword of `minimize`. The default algorithm is "auto".
+
+    Returns:
+        A `Fit`. Its `fun` is the sum of ((model - y)/sigma)².
+
+    Example:
+        >>> import hedepso_jax as hp
+        >>> line = lambda p, t: p["slope"] * t
+        >>> found = hp.fit(line, [1, 2, 3, 4], [2.1, 3.9, 6.2, 7.8], {"slope": (0, 9)})
+        >>> print(f"{found.x['slope']:.2f} ± {found.stderr['slope']:.2f}")
+        1.99 ± 0.03
+    """
+    _check_function(model, "model")
+    chosen, measured = _loss(loss, f_scale), data.read(x, y, sigma, nan_policy)
+    args = tuple(args) if type(args) in (tuple, list) else (args,)
+    constraints = options.pop("constraints", None)
+    function = misfit.of_model(model, options.get("has_aux", False))
+    problem = _problem(function, bounds, (*misfit.arguments(measured), *args), options)
+    if problem.is_host:
+        chosen = trees.changed(chosen, size=misfit.count(measured))
+    conditions = misfit.conditions(problem, constraints, args)
+    problem = trees.changed(problem, loss=chosen, conditions=conditions)
+    source = Source(problem, np.zeros((), int), model)
+    return _solve(problem, source, absolute_sigma, measured.omitted, options)

@@ -1,0 +1,119 @@
+"""The residuals of a model: (model - y)/sigma."""
+
+from collections.abc import Callable
+from operator import itemgetter
+from typing import Any
+
+import jax
+import numpy as np
+
+from hedepso_jax.core import checks, trees
+from hedepso_jax.core.types import Array, PyTree
+from hedepso_jax.fitting import data
+from hedepso_jax.fitting.uncertainty import product
+from hedepso_jax.problem.constraints import Condition, as_conditions
+from hedepso_jax.problem.digests import Adapter
+from hedepso_jax.problem.host import HostFunction, host
+from hedepso_jax.problem.outputs import value_and_extras
+from hedepso_jax.problem.problem import Problem
+
+DATA_ARGS = 4  # x, y, the weights and the arrangement come before the user's own args
+
+
+def arguments(measured: data.Data) -> tuple[PyTree, ...]:
+    """Those args."""
+    samples = measured.x, measured.y, measured.weights
+    return *(each.as_argument() for each in samples), measured.arrangement
+
+
+def count(measured: data.Data) -> int:
+    """The number of real residuals."""
+    leaves = jax.tree.leaves(measured.y.of_row(0))
+    return sum(leaf.size * (1 + np.iscomplexobj(leaf)) for leaf in leaves)
+
+
+def _check_shapes(predicted: PyTree, y: PyTree) -> None:
+    """One number may stand for a whole array, as for a constant model."""
+    is_alike = trees.same_structure(predicted, y)
+    shapes = [list(map(np.shape, jax.tree.leaves(tree))) for tree in (predicted, y)]
+    if is_alike and all(own in ((), wanted) for own, wanted in zip(*shapes, strict=True)):
+        for own, wanted in zip(*map(jax.tree.leaves, (predicted, y)), strict=True):
+            if np.iscomplexobj(own) != np.iscomplexobj(wanted):
+                kinds = ("complex", "real") if np.iscomplexobj(own) else ("real", "complex")
+                raise TypeError(
+                    "The model returns {} numbers, but y is {}. Take the real part or the absolute "
+                    "value of the one, or add 0j to the other.".format(*kinds)
+                )
+        return
+    remedy = "Make them the same: for a column, use .ravel(); for the other way round, .T."
+    if is_alike and shapes[1][0][1:] == shapes[0][0] != (1,) and shapes[1][0][-1] != 1:
+        remedy = "To fit each row of y by itself, give hp.each(y)."
+    raise ValueError(
+        f"The model returns the shape {data.describe(predicted)}, but y has {data.describe(y)}. "
+        + remedy
+    )
+
+
+def weighted(predicted: PyTree, y: PyTree, weights: PyTree, arrangement: Array | None) -> PyTree:
+    """Where a weight is 0, even a prediction of NaN leaves a residual of 0."""
+    predicted = data.stacked(predicted)
+    _check_shapes(predicted, y)
+    numpy = trees.numpy_for(predicted, y, weights)
+
+    def of_leaf(own: Array, value: Array, weight: Array) -> Array:
+        difference = (own if checks.is_traced(own) else checks.unmasked(own)) - value
+        found = numpy.where(weight > 0, difference, 0) * numpy.asarray(weight, difference.dtype)
+        if arrangement is None:
+            return found
+        if arrangement.ndim == 1:
+            return found[arrangement]
+        return product(numpy.asarray(arrangement, found.dtype), found)
+
+    return jax.tree.map(of_leaf, predicted, y, weights)
+
+
+def _of_point(model: Callable[..., Any], has_aux: bool, is_batch: bool, *given: PyTree) -> PyTree:
+    params, x, *measured = given[: 1 + DATA_ARGS]
+    output = model(params, x, *given[1 + DATA_ARGS :])
+    predicted, extras = value_and_extras(output) if has_aux else (output, None)
+    if is_batch:
+        size = len(jax.tree.leaves(params)[0])
+        found = [
+            weighted(jax.tree.map(itemgetter(row), predicted), *measured) for row in range(size)
+        ]
+        residuals = jax.tree.map(lambda *leaves: np.stack(leaves), *found)
+    else:
+        residuals = weighted(predicted, *measured)
+    return (residuals, extras) if has_aux else residuals
+
+
+def _around(outer: Callable[..., Any], function: Callable[..., Any], *flags: bool) -> Any:
+    """`outer(function, *flags, ...)`, which is a host function if `function` is."""
+    if isinstance(function, HostFunction):
+        return host(Adapter(outer, function.fun.content, *flags), function.vectorized)
+    return jax.tree_util.Partial(outer, function, *flags)
+
+
+def of_model(model: Callable[..., Any], has_aux: bool) -> Callable[..., PyTree]:
+    """A function of the parameters, the `arguments` and the user's own args."""
+    return _around(_of_point, model, has_aux, isinstance(model, HostFunction) and model.vectorized)
+
+
+def _without_data(constraint: Callable[..., Any], params: PyTree, *given: PyTree) -> PyTree:
+    return constraint(params, *given[DATA_ARGS:])
+
+
+def conditions(
+    problem: Problem, constraints: object, args: tuple[Any, ...]
+) -> tuple[Condition, ...]:
+    """The constraints of a fit, which get the user's own args alone."""
+
+    def adapted(condition: Condition) -> Condition:
+        if not condition.takes_args:
+            return condition
+        function = _around(_without_data, trees.unwrap_static(condition.function))
+        return trees.changed(
+            condition, function=Condition(function, condition.low, condition.high).function
+        )
+
+    return tuple(problem.sized(adapted(c)) for c in as_conditions(constraints, problem.box, args))

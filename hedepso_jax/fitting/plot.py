@@ -1,0 +1,151 @@
+"""The data, the fit and the residuals. Matplotlib is imported only when they are drawn."""
+
+from collections.abc import Callable, Iterator
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import jax
+import numpy as np
+
+from hedepso_jax.core import result_plot, trees
+from hedepso_jax.core.types import PyTree
+from hedepso_jax.fitting import data, misfit
+from hedepso_jax.problem.host import HostFunction
+from hedepso_jax.problem.outputs import flat_residuals, value_and_extras
+from hedepso_jax.problem.problem import Problem
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_GRID = 500
+_MANY = 500  # points, beyond which they are small and have no error bars
+_MOST_SERIES = 10
+
+
+class Source(NamedTuple):
+    """What a fit was made from. `rows` has the row of each of its runs."""
+
+    problem: Problem
+    rows: np.ndarray
+    model: Callable[..., Any] | None = None
+
+
+def _called(function: Callable[..., Any], has_aux: bool, params: PyTree, *args: PyTree) -> PyTree:
+    if isinstance(function, HostFunction) and function.vectorized:
+        output = function.fun.content(jax.tree.map(lambda leaf: leaf[None], params), *args)
+        return jax.tree.map(
+            lambda leaf: leaf[0], value_and_extras(output)[0] if has_aux else output
+        )
+    params = params if isinstance(function, HostFunction) else jax.device_put(params)
+    output = function(params, *args)
+    return value_and_extras(output)[0] if has_aux else output
+
+
+def _series(tree: PyTree, y: PyTree, length: int, x_size: int) -> Iterator[tuple[str, np.ndarray]]:
+    """Each real curve in a tree like y, in which the `length` samples have become `x_size`."""
+    for (path, like), leaf in zip(jax.tree.leaves_with_path(y), jax.tree.leaves(tree), strict=True):
+        name, shape = jax.tree_util.keystr(path, simple=True, separator="."), list(like.shape)
+        curves = np.asarray(leaf)
+        if length in shape and like.size <= _MOST_SERIES * length:
+            axis = shape.index(length)
+            shape[axis] = x_size
+            curves = np.moveaxis(np.broadcast_to(curves, shape), axis, -1).reshape(-1, x_size)
+        else:
+            curves = np.broadcast_to(curves, shape).reshape(1, -1)
+        for number, curve in enumerate(curves):
+            label = f"{name} {number if len(curves) > 1 else ''}".strip().replace("$", r"\$")
+            if not np.iscomplexobj(like):
+                yield label, curve
+                continue
+            yield f"{label} real".strip(), curve.real
+            yield f"{label} imaginary".strip(), curve.imag if np.iscomplexobj(curve) else curve
+
+
+def _smooth(
+    predict: Callable[[Any], PyTree], x: np.ndarray, y: PyTree, at_data: list[np.ndarray]
+) -> tuple[np.ndarray, list[np.ndarray]]:
+    """The curves on a finer grid, if the model gives the same values there. Not every one can."""
+    order, grid = np.argsort(x), np.union1d(x, np.linspace(x.min(), x.max(), _GRID))
+    if len(x) < _GRID:
+        try:
+            curves = [curve for _, curve in _series(predict(grid), y, len(x), len(grid))]
+            pairs, places = zip(curves, at_data, strict=True), np.searchsorted(grid, x)
+            if all(np.allclose(a[places], b, 0, 1e-3 * np.ptp(b)) for a, b in pairs):
+                return grid, curves
+        except Exception:  # its other data have the length of x
+            pass
+    return x[order], [curve[order] for curve in at_data]
+
+
+def _panels(axes: "Axes | None") -> tuple["Axes", "Axes"]:
+    top = result_plot.checked(axes)
+    place = top.get_subplotspec()
+    if place is None:
+        bottom = top.inset_axes((0, -0.35, 1, 0.3), sharex=top)
+    else:
+        grid = place.subgridspec(2, 1, height_ratios=(3, 1), hspace=0.05)
+        top.set_subplotspec(grid[0])
+        bottom = top.figure.add_subplot(grid[1], sharex=top)
+    top.tick_params(labelbottom=False)
+    return top, bottom
+
+
+def _dots(count: int) -> dict[str, Any]:
+    is_many = count > _MANY
+    return {
+        "marker": "o",
+        "linestyle": "",
+        "markersize": 1 if is_many else 3,
+        "rasterized": is_many,
+    }
+
+
+def draw(source: Source, params: PyTree, axes: "Axes | None", style: dict[str, Any]) -> "Axes":
+    """Residuals are data less fit, in units of sigma if that was given."""
+    problem, row = source.problem, int(source.rows)
+    args = problem.args_of_row(row)
+    if source.model is None:
+        residuals = flat_residuals(_called(problem.fun, problem.has_aux, params, *args), np)
+        axes = result_plot.checked(axes)
+        axes.axhline(0, color="0.6", linewidth=0.8)
+        axes.plot(residuals, **_dots(len(residuals)) | style)
+        axes.set(xlabel="sample", ylabel="residual")
+        return axes
+
+    def predict(x: PyTree) -> PyTree:
+        assert source.model is not None
+        return data.stacked(
+            _called(source.model, problem.has_aux, params, x, *args[misfit.DATA_ARGS :])
+        )
+
+    x, y, weights = args[:3]
+    is_line = trees.is_numeric(x) and np.size(x) == max(np.shape(x), default=0) > 0
+    is_line = is_line and not np.iscomplexobj(x)
+    length = np.size(x) if is_line else max(np.shape(jax.tree.leaves(y)[0]), default=1)
+    (labels, measured), (_, fitted), (_, weights) = (
+        zip(*_series(tree, y, length, length), strict=True) for tree in (y, predict(x), weights)
+    )
+    is_line = is_line and all(len(curve) == length for curve in measured)
+    places = [np.ravel(x) if is_line else np.arange(len(curve)) for curve in measured]
+    grids, curves = places, list(fitted)
+    if is_line:
+        grid, curves = _smooth(predict, places[0], y, curves)
+        grids = [grid] * len(curves)
+    has_sigma = any(np.any((weight != 0) & (weight != 1)) for weight in weights)
+
+    top, bottom = _panels(axes)
+    bottom.axhline(0, color="0.6", linewidth=0.8)
+    for number, label in enumerate(labels):
+        kept, is_alone = weights[number] > 0, len(labels) == 1
+        at, values, weight = places[number][kept], measured[number][kept], weights[number][kept]
+        look: dict[str, Any] = _dots(len(at)) | {"color": f"C{number}"}
+        bars = 1 / weight if has_sigma and len(at) <= _MANY else None
+        top.errorbar(at, values, bars, elinewidth=0.6, alpha=0.6, label=label or "data", **look)
+        line: dict[str, Any] = (
+            {"color": "C1", "label": "fit"} if is_alone else {"color": f"C{number}"}
+        )
+        top.plot(grids[number], curves[number], **dict(line, zorder=3) | style)
+        bottom.plot(at, (values - fitted[number][kept]) * weight, alpha=0.6, **look)
+    top.set_ylabel(top.get_ylabel() or "y")
+    top.legend()
+    bottom.set(xlabel="x" if is_line else "sample", ylabel="residual" + " / σ" * has_sigma)
+    return top

@@ -1,0 +1,62 @@
+"""The covariance of fitted variables, (JᵀJ)⁻¹, and which of them the data cannot determine.
+
+Every array has a first axis for the answers. Outside a trace this works in NumPy's float64.
+"""
+
+from typing import NamedTuple
+
+from hedepso_jax.core.trees import numpy_for
+from hedepso_jax.core.types import Array
+from hedepso_jax.problem.linearising import lengths
+
+
+class Spread(NamedTuple):
+    """`covariance` is for residuals of unit variance, within the directions that the data see."""
+
+    covariance: Array
+    is_unseen: Array
+    rank: Array
+    reach: Array  # the size of the model, as far as its variables make it
+
+
+def product(first: Array, second: Array) -> Array:
+    """Accelerators would round the factors of a matrix product."""
+    numpy = numpy_for(first, second)
+    options = {} if numpy.__name__ == "numpy" else {"precision": "highest"}
+    return numpy.matmul(first, second, **options)
+
+
+def _free_directions(is_free: Array, equalities: Array, least: float) -> Array:
+    """The projector on the moves that keep the equalities, (k, m, D), and the fixed variables."""
+    numpy = numpy_for(is_free, equalities)
+    identity = (numpy.eye(len(is_free)) * is_free[None])[None]
+    if not equalities.shape[1]:
+        return identity
+    norms = lengths(equalities)[..., None]
+    normals = equalities / numpy.where(norms > 0, norms, 1)
+    return identity - product(numpy.linalg.pinv(normals, rtol=least), normals)
+
+
+def spread_of(
+    columns: Array, equalities: Array, is_free: Array, sizes: Array, least: float
+) -> Spread:
+    """From the columns of J, (k, D, n), scaled to length 1 so that units do not matter.
+
+    A direction is unseen if its singular value is below `least`, the precision of J. So is a
+    variable that changes the model by less than that, over its usual size.
+    """
+    numpy, dim = numpy_for(columns, equalities, is_free, sizes), columns.shape[1]
+    factor = numpy.linalg.qr(columns.mT, mode="r")
+    factor = numpy.pad(factor, ((0, 0), (0, dim - factor.shape[1]), (0, 0)))
+    norms = lengths(factor.mT)
+    reach = lengths(norms * sizes)
+    is_alive = norms * sizes > least**1.25 * reach[:, None]
+    unit = numpy.where(is_alive, norms, 1 / numpy.where(sizes > 0, sizes, 1))
+    projector = _free_directions(is_free, equalities / unit[:, None], least)
+    scaled = numpy.where(is_alive[:, None], factor / unit[:, None], 0)
+    _, singular, directions = numpy.linalg.svd(product(scaled, projector))
+    is_seen = singular > least * numpy.maximum(singular[:, :1], 1)
+    directions = product(directions, projector)
+    roots = numpy.where(is_seen[..., None], directions / singular[..., None], 0) / unit[:, None]
+    unseen = numpy.where(is_seen[..., None], 0, directions**2).sum(axis=1)
+    return Spread(product(roots.mT, roots), unseen > least, is_seen.sum(axis=1), reach)

@@ -1,0 +1,67 @@
+"""How residuals become one value: Σ C²·ρ(z), where z = (r/C)². The ρ are SciPy's."""
+
+import dataclasses
+from collections.abc import Callable
+from types import ModuleType
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from hedepso_jax.core.types import Array, Real
+from hedepso_jax.problem.requests import STATIC
+
+_SMALL = 1e-6  # a z below which a quotient is taken from its series
+
+
+def _over_z(function: Callable[[jax.Array], jax.Array], z: jax.Array, series: Real) -> jax.Array:
+    safe = jnp.maximum(z, _SMALL)
+    return jnp.where(z > _SMALL, function(safe) / safe, series)
+
+
+class _Shape(NamedTuple):
+    """ρ(z)/z, and the curvature ρ' + 2z·ρ'' (Triggs et al. 2000), in operators alone."""
+
+    ratio: Callable[[jax.Array], jax.Array]
+    curvature: Callable[[Any], Any]
+
+
+_SHAPES = {
+    "soft_l1": _Shape(lambda z: 2 / (jnp.sqrt(1 + z) + 1), lambda z: (1 + z) ** -1.5),
+    "huber": _Shape(
+        lambda z: (2 * jnp.sqrt(jnp.maximum(z, 1)) - 1) / jnp.maximum(z, 1),
+        lambda z: (z <= 1).astype(z.dtype),
+    ),
+    "cauchy": _Shape(lambda z: _over_z(jnp.log1p, z, 1 - z / 2), lambda z: (1 - z) / (1 + z) ** 2),
+    "arctan": _Shape(
+        lambda z: _over_z(jnp.arctan, z, 1), lambda z: (1 - 3 * z**2) / (1 + z**2) ** 2
+    ),
+}
+NAMES = ("linear", *_SHAPES)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Loss:
+    """`scale` is C. `size` counts a host function's residuals, since it cannot be traced."""
+
+    name: str = dataclasses.field(metadata=STATIC)
+    scale: Real
+    size: int | None = dataclasses.field(default=None, metadata=STATIC)
+
+    def softened(self, residuals: Array) -> Array:
+        """r·√(ρ(z)/z), whose squares add up to the value. So every loss is least squares."""
+        if self.name == "linear":
+            return residuals
+        return residuals * jnp.sqrt(_SHAPES[self.name].ratio(jnp.square(residuals / self.scale)))
+
+    def weights(self, residuals: Array, numpy: ModuleType) -> Array:
+        """How much each residual counts towards the curvature of the value, as in SciPy."""
+        if self.name == "linear":
+            return numpy.ones_like(residuals)
+        return numpy.fmax(_SHAPES[self.name].curvature((residuals / self.scale) ** 2), 0)
+
+
+def sum_of_squares(residuals: Array) -> Array:
+    """Along the last axis."""
+    return (residuals**2).sum(axis=-1)
