@@ -91,7 +91,7 @@ def _terms(spot: Spot) -> jax.Array:
 
 def is_exact(spot: Spot) -> jax.Array:
     """Whether the residuals are little more than rounding."""
-    return spot.score.value <= float(jnp.finfo(spot.x.dtype).eps) ** 1.2 * _terms(spot)
+    return spot.score.value <= (4 * float(jnp.finfo(spot.x.dtype).eps)) ** 2 * _terms(spot)
 
 
 def _solve(columns: jax.Array, residuals: jax.Array, damping: jax.Array) -> jax.Array:

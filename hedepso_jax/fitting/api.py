@@ -179,7 +179,7 @@ def fit(
     chosen, measured = _loss(loss, f_scale), data.read(x, y, sigma, nan_policy)
     args = tuple(args) if type(args) in (tuple, list) else (args,)
     constraints = options.pop("constraints", None)
-    function = misfit.of_model(model, options.get("has_aux", False))
+    function = misfit.of_model(model, options.get("has_aux", False), len(args))
     problem = _problem(function, bounds, (*misfit.arguments(measured), *args), options)
     if problem.is_host:
         chosen = trees.changed(chosen, size=misfit.count(measured))

@@ -6,10 +6,11 @@ import jax
 import numpy as np
 import scipy.linalg
 
-from hedepso_jax.core import checks, trees
+from hedepso_jax.core import checks, resolution, trees
 from hedepso_jax.core.named import Named
 from hedepso_jax.core.trees import numpy_for
 from hedepso_jax.core.types import Array, PyTree
+from hedepso_jax.fitting import verdict
 from hedepso_jax.problem import rows
 
 
@@ -40,7 +41,7 @@ class Data(NamedTuple):
     x: Samples
     y: Samples
     weights: Samples
-    arrangement: Array | None
+    arrangement: Samples
     omitted: Array
 
 
@@ -96,7 +97,7 @@ def _read_numbers(given: PyTree, name: str) -> Samples:
 
 
 def _read_predictors(given: PyTree) -> Samples:
-    """A dict or a table keeps the types of its parts, which may be indices."""
+    """Whole numbers become floats, since their powers would overflow without a word."""
     has_rows = rows.is_each(given)
     x = given.rows if has_rows else given
     if hasattr(x, "columns"):
@@ -105,7 +106,13 @@ def _read_predictors(given: PyTree) -> Samples:
         x = Named((name, stacked(part)) for name, part in x.items())
     elif type(x) in (list, tuple, range) or _is_array(x):
         return _read_numbers(given, "x")
-    return Samples(jax.tree.map(_as_array, x), has_rows)
+
+    def converted(leaf: Any) -> Any:
+        array = _as_array(leaf)
+        is_whole = trees.is_numeric(array) and np.ndim(array) > 0 and array.dtype.kind in "iu"
+        return array.astype(float) if is_whole else array
+
+    return Samples(jax.tree.map(converted, x), has_rows)
 
 
 def _read_sigma(sigma: PyTree, y: Samples) -> tuple[Samples, Array | None]:
@@ -231,13 +238,31 @@ def _whitening(matrix: Array, weights: Samples) -> Array:
     return scipy.linalg.solve_triangular(factor, np.eye(len(matrix)), lower=True)
 
 
-def _order(x: Samples, y: Samples) -> Array | None:
-    is_line = isinstance(x.tree, np.ndarray) and x.tree.ndim == 1 and x.tree.dtype.kind == "f"
-    if not is_line or x.has_rows or any(shape[:1] != x.tree.shape for shape in _shapes(y)):
-        return None
-    steps = np.diff(x.tree)
-    is_sorted = not (np.any(steps > 0) and np.any(steps < 0))
-    return None if is_sorted else np.argsort(x.tree, kind="stable").astype(np.int32)
+def _order(x: Samples, y: Samples) -> Samples:
+    """That of a single predictor, if it is not sorted already."""
+    line, *others = jax.tree.leaves(x.tree) or [None]
+    if others or not isinstance(line, np.ndarray) or line.dtype.kind != "f":
+        return Samples(None, False)
+    if any(shape[:1] != x.own_shape(line) for shape in _shapes(y)) or not x.own_shape(line):
+        return Samples(None, False)
+    if not (np.any(np.diff(line) > 0) and np.any(np.diff(line) < 0)):
+        return Samples(None, False)
+    return Samples(np.argsort(line, kind="stable").astype(np.int32), x.has_rows)
+
+
+def _check_size(y: Samples, weights: Samples) -> None:
+    if checks.is_traced((y, weights)):
+        return
+    sizes = jax.tree.map(
+        lambda a, b: np.abs(a).max(initial=0) * b.max(initial=0), y.tree, weights.tree
+    )
+    size, (least, most) = max(jax.tree.leaves(sizes)), verdict.squarable()
+    if size > most or 0 < size < least:
+        advice = resolution.remedy(checks.float_type(), "Give a sigma of the size of y's errors")
+        raise ValueError(
+            f"y/sigma reaches {size:.2g}, so {checks.float_type()} cannot hold the squares of its "
+            f"residuals. {advice}"
+        )
 
 
 def read(x: PyTree, y: PyTree, sigma: PyTree, nan_policy: str) -> Data:
@@ -253,8 +278,13 @@ def read(x: PyTree, y: PyTree, sigma: PyTree, nan_policy: str) -> Data:
     for name, samples in () if omits else named.items():
         _refuse_gaps(name, samples)
     weights = _weights(predictors, values, deviations, omits)
-    arrangement = _order(predictors, values) if matrix is None else _whitening(matrix, weights)
+    arrangement = (
+        _order(predictors, values)
+        if matrix is None
+        else Samples(_whitening(matrix, weights), False)
+    )
     if not omits:
+        _check_size(values, weights)
         return Data(predictors, values, weights, arrangement, np.zeros((), int))
 
     def count_omitted(value: Array, weight: Array) -> Array:
@@ -267,4 +297,5 @@ def read(x: PyTree, y: PyTree, sigma: PyTree, nan_policy: str) -> Data:
     predictors, values = (
         s._replace(tree=jax.tree.map(_filled, s.tree)) for s in (predictors, values)
     )
+    _check_size(values, weights)
     return Data(predictors, values, weights, arrangement, omitted)

@@ -1,5 +1,8 @@
 """The residuals of a model: (model - y)/sigma."""
 
+import contextlib
+import inspect
+import math
 from collections.abc import Callable
 from operator import itemgetter
 from typing import Any
@@ -22,8 +25,8 @@ DATA_ARGS = 4  # x, y, the weights and the arrangement come before the user's ow
 
 def arguments(measured: data.Data) -> tuple[PyTree, ...]:
     """Those args."""
-    samples = measured.x, measured.y, measured.weights
-    return *(each.as_argument() for each in samples), measured.arrangement
+    samples = measured.x, measured.y, measured.weights, measured.arrangement
+    return tuple(each.as_argument() for each in samples)
 
 
 def count(measured: data.Data) -> int:
@@ -46,6 +49,8 @@ def _check_shapes(predicted: PyTree, y: PyTree) -> None:
                 )
         return
     remedy = "Make them the same: for a column, use .ravel(); for the other way round, .T."
+    if sum(map(math.prod, shapes[0])) != sum(map(math.prod, shapes[1])):
+        remedy = "It is called as model(params, x), and x must have a sample for each of y's."
     if is_alike and shapes[1][0][1:] == shapes[0][0] != (1,) and shapes[1][0][-1] != 1:
         remedy = "To fit each row of y by itself, give hp.each(y)."
     raise ValueError(
@@ -94,8 +99,17 @@ def _around(outer: Callable[..., Any], function: Callable[..., Any], *flags: boo
     return jax.tree_util.Partial(outer, function, *flags)
 
 
-def of_model(model: Callable[..., Any], has_aux: bool) -> Callable[..., PyTree]:
-    """A function of the parameters, the `arguments` and the user's own args."""
+def of_model(model: Callable[..., Any], has_aux: bool, count: int) -> Callable[..., PyTree]:
+    """A function of the parameters, the `arguments` and the `count` args of the user's own."""
+    with contextlib.suppress(ValueError):  # some callables have no signature
+        inner = model.fun.content if isinstance(model, HostFunction) else model
+        try:
+            inspect.signature(inner).bind(*[None] * (2 + count))
+        except TypeError as error:
+            raise TypeError(
+                f"The model is called as model(params, x, *args), but: {error}. For curve_fit's "
+                "f(x, a, b), give lambda p, x: f(x, *p), or f(x, **p) if the bounds are a dict."
+            ) from None
     return _around(_of_point, model, has_aux, isinstance(model, HostFunction) and model.vectorized)
 
 

@@ -40,6 +40,16 @@ class Slopes(NamedTuple):
     njev: int
 
 
+def output_sizes(frozen: Problem) -> list[int]:
+    """The number of residuals, and then that of each constraint's values."""
+    assert frozen.loss is not None
+    roles = [
+        (frozen.loss.size, frozen.function),
+        *((c.size, c.function) for c in frozen.conditions),
+    ]
+    return [size or int(bound.trace.jaxpr.outvars[0].aval.size) for size, bound in roles]
+
+
 def usual_sizes(box: Box, values: Array) -> Array:
     """That of each variable near these values, which may be 0 by chance."""
     numpy, (low, high), chart = numpy_for(box, values), box.limits(), box.chart
@@ -87,7 +97,7 @@ class Prober:
         problem, self._given, self._is_traced = job.problem.without_host_data(), given, is_traced
         self._calls, self._table = job.evaluator.host_calls, problem.table or []
         self._problem = trees.changed(problem, box=problem.box.of_values(), table=None)
-        self.box, self.is_continuous = problem.box, _is_continuous(problem)
+        self.box, self.is_continuous = problem.box, is_continuous(problem)
         self._workload = workload_of(problem)
         is_small = _BATCH * problem.dim * self._workload.widest <= _BATCH_NUMBERS
         self.batch = count if is_traced else _BATCH if count > 1 and is_small else 1
@@ -174,7 +184,7 @@ class Prober:
         return Slopes(outputs, columns, is_replaced, count, int(self.has_forward_mode))
 
 
-def _is_continuous(problem: Problem) -> Array:
+def is_continuous(problem: Problem) -> Array:
     """As `Space.is_continuous`, in NumPy outside a trace."""
     numpy, box = numpy_for(problem.box, problem.integrality), problem.box
     is_free = numpy.less(box.lower, box.upper)

@@ -38,7 +38,7 @@ def _free_directions(is_free: Array, equalities: Array, least: float) -> Array:
 
 
 def spread_of(
-    columns: Array, equalities: Array, is_free: Array, sizes: Array, least: float
+    columns: Array, equalities: Array, is_free: Array, values: Array, sizes: Array, least: float
 ) -> Spread:
     """From the columns of J, (k, D, n), scaled to length 1 so that units do not matter.
 
@@ -49,7 +49,7 @@ def spread_of(
     factor = numpy.linalg.qr(columns.mT, mode="r")
     factor = numpy.pad(factor, ((0, 0), (0, dim - factor.shape[1]), (0, 0)))
     norms = lengths(factor.mT)
-    reach = lengths(norms * sizes)
+    reach = lengths(norms * values)
     is_alive = norms * sizes > least**1.25 * reach[:, None]
     unit = numpy.where(is_alive, norms, 1 / numpy.where(sizes > 0, sizes, 1))
     projector = _free_directions(is_free, equalities / unit[:, None], least)

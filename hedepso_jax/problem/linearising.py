@@ -7,6 +7,8 @@ from hedepso_jax.core.trees import numpy_for
 from hedepso_jax.core.types import Array
 from hedepso_jax.problem.requests import Linear
 
+PLAIN = 4  # the deviations beyond which a pattern is no chance
+RIVAL = 9  # the rise in χ² within which a minimum fits about as well: three deviations
 _LAGS = 4
 
 

@@ -121,6 +121,10 @@ def test_each_row_has_its_own_gaps_errors_and_doubts():
         ({"sigma": np.ones((60, 60))}, "positive definite"),
         ({"y": hp.each([Y, Y]), "sigma": np.ones((2, 60))}, r"hp.each\(sigma\)"),
         ({"y": hp.each([Y, Y]), "x": hp.each([T] * 3)}, "same number of rows"),
+        ({"y": Y * 1e-160}, "cannot hold the squares"),
+        ({"y": Y * 1e160}, "cannot hold the squares"),
+        ({"model": lambda t, a, b, c: a * t}, r"f\(x, \*p\)"),
+        ({"model": lambda t, p: p[0] * t}, r"called as model\(params, x\)"),
         ({"nan_policy": "drop"}, "raise, omit"),
         ({"loss": "hubber"}, "Did you mean 'huber'"),
         ({"f_scale": 0}, "f_scale must be above 0"),
@@ -144,3 +148,14 @@ def test_least_squares_refuses_a_column_against_a_row():
         hp.least_squares(lambda p: ringing(p, T) - column, BOUNDS)
     with pytest.raises(ValueError, match="60 × 60 residuals"):
         hp.least_squares(hp.host(lambda p, y: ringing(p, T, np) - y), BOUNDS, (column,))
+
+
+def test_a_table_is_sorted_and_its_whole_numbers_do_not_overflow():
+    order = np.random.default_rng(0).permutation(60)
+    table = pd.DataFrame({"count": 10**10 * order})
+    y = (Y + 0.3 * np.sin(T))[order]
+    found = hp.fit(
+        lambda p, x: ringing(p, (x["count"] ** 2) ** 0.5 * T[1] / 1e10), table, y, BOUNDS
+    )
+    assert_agrees(found, by_scipy(y, T[order]), 1e-4)
+    assert "noise" in found.doubt

@@ -7,6 +7,7 @@ import pytest
 from scipy import optimize
 
 import hedepso_jax as hp
+from hedepso_jax.core import flags
 from hedepso_jax.problem.linearising import pattern_in
 from tests.fitting.models import BOUNDS, TRUTH, T, assert_agrees, by_scipy, measured, ringing
 
@@ -190,3 +191,25 @@ def test_it_works_inside_jit_and_has_a_gradient():
     step = 1e-4 * np.cos(4 * T)
     change = (by_scipy(Y + step)[0][0] - by_scipy(Y - step)[0][0]) / 2
     np.testing.assert_allclose(gradient @ step, change, rtol=1e-3)
+
+
+def test_float32_sees_a_misfit_on_a_baseline_and_small_parameters_in_wide_bounds():
+    def model(p, t):
+        return p[0] * jnp.exp(-p[1] * t) + p[2]
+
+    y, bounds = measured(truth=[2, 0.5, 0]), [(0, 10), (0, 3), (-2e4, 2e4)]
+    with flags.in_precision(np.dtype("float32")):
+        rippled = hp.fit(model, T, y + 1e4 + 0.3 * np.sin(4 * T), bounds)
+        usual, small = (hp.fit(model, T, y * unit, bounds) for unit in (1, 1e-9))
+    assert "noise" in rippled.doubt and not small.in_doubt
+    np.testing.assert_allclose(small.stderr, np.array(usual.stderr) * [1e-9, 1, 1e-9], rtol=0.01)
+
+
+@pytest.mark.thorough
+def test_a_wave_that_is_too_quick_for_its_samples_is_not_taken_for_noise():
+    random = np.random.default_rng(1)
+    t = np.sort(random.uniform(0, 100, 60))
+    y = np.cos(9 * t + 1) + random.normal(0, 0.1, 60)
+    bounds = [(0, 5), (0.1, 20), (-np.pi, np.pi)]
+    found = hp.fit(lambda p, t: p[0] * jnp.cos(p[1] * t + p[2]), t, y, bounds, runs=4)
+    assert np.all(np.abs(found.x[:, 1] - 9) < 0.01)

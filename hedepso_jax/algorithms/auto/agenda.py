@@ -31,7 +31,7 @@ class Shares(NamedTuple):
 WITH_GRADIENTS = Shares((1, 1, 0, 0.15, 1, 4), (6, 16, 0, 4, 3, 30))
 # A gradient by differences costs D evaluations, which CMA-ES mostly spends better.
 WITHOUT_GRADIENTS = Shares((2.5, 0.3, 0, 0.7, 8, 0.3), (4, 1, 0, 30, 12, 1.5))
-WITH_RESIDUALS = Shares((1, 0.25, 0, 0.1, 0, 0), (6, 4, 0, 4, 0, 0))
+WITH_RESIDUALS = Shares((1, 0.25, 0, 1, 0, 0), (3, 2, 0, 4, 0, 0))
 
 _OPENING_EVALS, _OPENING_EVALS_PER_DIM = 1000, 50
 _OPENING_TURNS, _MOST_TURNS = 150, 1500

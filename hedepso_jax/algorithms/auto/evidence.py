@@ -24,8 +24,8 @@ _ENOUGH_DESCENTS = 24
 _ENOUGH_EVALS = 3000  # after which fewer descents will do, since each is costly
 _ENOUGH_HITS = 24
 _THOROUGH_DESCENTS = 200
-_FIT_HITS, _FIT_DESCENTS, _MOST_FIT_DESCENTS = 4, 8, 48  # where only noise is left
-_FIT_EASE = 3
+_FIT_HITS, _FIT_DESCENTS, _MANY_DESCENTS = 4, 8, 48  # where only noise is left
+_EASED_HITS, _EASED_DESCENTS = 12, 64
 _RECENT = 5
 _SEARCH_HITS = 8  # what one wider search is worth
 
@@ -172,10 +172,6 @@ def after_residuals(
     return known._replace(whiteness=found, evidence=evidence)
 
 
-def _leaves_noise(evidence: Evidence) -> Flag:
-    return False if evidence.leaves_noise is None else evidence.leaves_noise
-
-
 def beats_descents(known: Knowledge, score: Score) -> jax.Array:
     """Whether a score is nearer to the best than to where most separate descents end."""
     is_known = known.recent.value < jnp.inf
@@ -188,21 +184,35 @@ def votes(known: Knowledge) -> jax.Array:
     return known.evidence.hits + _SEARCH_HITS * known.evidence.searches
 
 
-def _effort(known: Knowledge, usual: int) -> Whole:
-    """A fit's descents cost more, so fewer will do, unless its residuals show a pattern."""
+def _is_eased(known: Knowledge) -> Flag:
+    """A fit's descents cost more, so fewer will do. Not so if it has a pattern or is rugged."""
     if known.whiteness is None:
-        return usual
-    return jnp.where(known.whiteness.is_patterned, usual, usual // _FIT_EASE)
+        return False
+    is_rugged = 20 * known.evidence.hits < known.evidence.descents
+    return ~known.whiteness.is_patterned & ~is_rugged
 
 
 def _has_votes(known: Knowledge) -> jax.Array:
-    return votes(known) >= _effort(known, _ENOUGH_HITS)
+    return votes(known) >= jnp.where(_is_eased(known), _EASED_HITS, _ENOUGH_HITS)
+
+
+def _is_explained(known: Knowledge) -> Flag:
+    """Whether a fit leaves only noise, and has been found often enough.
+
+    A wave that is too quick for the samples also looks like noise, so only 0 needs no second find.
+    """
+    if known.whiteness is None:
+        return False
+    hits, descents = known.evidence.hits, known.evidence.descents
+    is_repeated = hits >= jnp.where(descents < _MANY_DESCENTS, _FIT_HITS, _FIT_HITS - 1)
+    is_enough = (known.whiteness.holds & is_repeated) | known.whiteness.is_exact
+    return is_enough & (descents >= _FIT_DESCENTS)
 
 
 def _needs_descents(known: Knowledge) -> jax.Array:
     """Wider searches all favour a wide basin. Descents that find the best may find better."""
     return (known.evidence.hits > 0) & (
-        known.evidence.descents < _effort(known, _THOROUGH_DESCENTS)
+        known.evidence.descents < jnp.where(_is_eased(known), _EASED_DESCENTS, _THOROUGH_DESCENTS)
     )
 
 
@@ -212,7 +222,9 @@ def seems_simple(tolerance: Tolerance, known: Knowledge) -> jax.Array:
     is_repeating = (evidence.distinct <= FEW_MINIMA) & (2 * evidence.distinct <= evidence.descents)
     is_repeating &= (evidence.hits > 0) & (evidence.descents < _needed(FEW_MINIMA))
     lacks_no_more = _has_votes(known) & _needs_descents(known)
-    return (is_repeating | lacks_no_more | _leaves_noise(evidence)) & (tolerance.tol > 0)
+    if known.whiteness is not None:
+        lacks_no_more |= known.whiteness.holds & (20 * evidence.hits >= evidence.descents)
+    return (is_repeating | lacks_no_more) & (tolerance.tol > 0)
 
 
 def _needed(distinct: Whole) -> Whole:
@@ -233,6 +245,5 @@ def is_enough(known: Knowledge, ledger: Ledger, has_searched_widely: Flag) -> ja
     is_confirmed = _has_votes(known)
     is_confirmed &= ~_needs_descents(known)
     is_confirmed &= has_searched_widely & (ledger.spent // 2 >= known.found_at)
-    is_explained = ((evidence.hits >= _FIT_HITS) & (n >= _FIT_DESCENTS)) | (n >= _MOST_FIT_DESCENTS)
-    is_explained &= _leaves_noise(evidence) & (ledger.spent // 3 * 2 >= known.found_at)
+    is_explained = _is_explained(known) & (ledger.spent // 3 * 2 >= known.found_at)
     return (are_all_known | is_confirmed | is_explained) & compare.is_feasible(known.best)

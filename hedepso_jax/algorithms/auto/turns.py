@@ -20,13 +20,13 @@ from hedepso_jax.core.types import Flag, PyTree
 from hedepso_jax.descent import drive, paced
 from hedepso_jax.descent.paced import Paced
 from hedepso_jax.problem.driver import Driver
+from hedepso_jax.problem.linearising import RIVAL
 from hedepso_jax.problem.requests import GradientMode
 from hedepso_jax.problem.space import Space
 from hedepso_jax.search import engine
 
 GRADIENT_COST = 3
 _WIDE_EVALS = 100  # for each variable, by which CMA-ES has had its chance
-_RIVAL = 10  # the rise in χ² within which a fit's descent goes to the bottom
 _BATCHES = 25  # in one turn of a sampler
 SAMPLERS: dict[Part, samplers.Sampler[PyTree]] = {
     Part.SCANNING: Scanning(),
@@ -115,7 +115,7 @@ def _open_descent(
     to_beat, scores = ledger.best_score, known.catalogue.score
     if known.whiteness is not None:  # minima that fit about as well are worth knowing
         count = jnp.maximum(known.whiteness.count - space.dim, 1)
-        to_beat = trees.changed(to_beat, value=to_beat.value * (1 + _RIVAL / count))
+        to_beat = trees.changed(to_beat, value=to_beat.value * (1 + RIVAL / count))
     elif method.minima > 1:
         to_beat = trees.take(scores, compare.order(scores)[method.minima - 1])
     started = descents.start(method.descent, space, ledger, key, plan.part, own, to_beat, known)

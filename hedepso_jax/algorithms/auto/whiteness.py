@@ -7,8 +7,9 @@ import jax.numpy as jnp
 
 from hedepso_jax.core.types import Flag
 from hedepso_jax.descent import marquardt
+from hedepso_jax.problem.linearising import PLAIN
 
-_CHANCE, _PLAIN = 3, 4  # deviations of the pattern
+_CHANCE = 3  # deviations of the pattern
 _LEAST_SAMPLES = 8  # for each variable. With fewer, a misfit may be as rough as noise
 
 
@@ -39,7 +40,7 @@ def after(old: Whiteness, walk: marquardt.Walk, is_best: Flag, has_gained: Flag)
     model = walk.best.model
     has_enough, pattern = model.count >= _LEAST_SAMPLES * len(model.factor), model.pattern
     is_exact = marquardt.is_exact(walk.best)
-    found = has_enough & (pattern < _CHANCE), has_enough & (pattern > _PLAIN), is_exact
+    found = has_enough & (pattern < _CHANCE), has_enough & (pattern > PLAIN), is_exact
     pairs = zip(found, (old.is_white, old.is_patterned, old.is_exact), strict=True)
     return Whiteness(
         jnp.maximum(old.count, model.count),
