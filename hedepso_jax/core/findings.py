@@ -66,7 +66,11 @@ def in_words(evidence: Evidence, has_converged: bool) -> str:
     counts += [f"{searches:,} separate wider search" + "es" * (searches > 1)] * (searches > 0)
     found = " and ".join(counts) + " ended at the best value"
     if has_converged and evidence.leaves_noise:
-        return f"Converged: the residuals leave nothing to explain, and {found}."
+        return (
+            "Converged: the residuals leave nothing to explain"
+            + f", and {found}" * (hits > 0)
+            + "."
+        )
     if has_converged:
         places = "one place" if distinct == 1 else f"{distinct:,} different places"
         return f"Converged: {found}." + f" The descents ended in {places}." * (hits > 0)

@@ -162,12 +162,12 @@ def after_descent(
 
 
 def after_residuals(
-    ledger: Ledger, known: Knowledge, walk: marquardt.Walk, has_gained: Flag
+    space: Space, ledger: Ledger, known: Knowledge, walk: marquardt.Walk, has_gained: Flag
 ) -> Knowledge:
     """Note whether the best fit leaves only noise."""
     assert ledger.tolerance is not None and known.whiteness is not None
     is_best = are_alike(ledger.tolerance, walk.best.score, known.best)
-    found = whiteness.after(known.whiteness, walk, is_best, has_gained)
+    found = whiteness.after(space, known.whiteness, walk, is_best, has_gained)
     evidence = trees.changed(known.evidence, leaves_noise=found.holds)
     return known._replace(whiteness=found, evidence=evidence)
 
@@ -196,17 +196,27 @@ def _has_votes(known: Knowledge) -> jax.Array:
     return votes(known) >= jnp.where(_is_eased(known), _EASED_HITS, _ENOUGH_HITS)
 
 
-def _is_explained(known: Knowledge) -> Flag:
-    """Whether a fit leaves only noise, and has been found often enough.
+def _stands_out(tolerance: Tolerance, known: Knowledge) -> jax.Array:
+    """Whether every other minimum that is known, and every recent end, is twice as high."""
+    others = trees.concatenate(known.catalogue.score, known.recent)
+    is_close = (others.value < 2 * known.best.value) & ~are_alike(tolerance, others, known.best)
+    return ~is_close.any() & (known.evidence.descents >= _MANY_DESCENTS)
 
-    A wave that is too quick for the samples also looks like noise, so only 0 needs no second find.
+
+def _is_explained(known: Knowledge, ledger: Ledger) -> Flag:
+    """Whether a fit leaves only noise, and has been found often enough or has no peer.
+
+    A wave that is too quick for the samples also looks like noise, so only 0 needs no more.
     """
     if known.whiteness is None:
         return False
-    hits, descents = known.evidence.hits, known.evidence.descents
-    is_repeated = hits >= jnp.where(descents < _MANY_DESCENTS, _FIT_HITS, _FIT_HITS - 1)
-    is_enough = (known.whiteness.holds & is_repeated) | known.whiteness.is_exact
-    return is_enough & (descents >= _FIT_DESCENTS)
+    assert ledger.tolerance is not None
+    hits, descents, third = known.evidence.hits, known.evidence.descents, ledger.spent // 3
+    needed = jnp.where(known.whiteness.is_vague, _EASED_HITS, _FIT_HITS)
+    is_repeated = hits >= jnp.where(descents < _MANY_DESCENTS, needed, _FIT_HITS - 1)
+    is_alone = _stands_out(ledger.tolerance, known) & (2 * known.found_at <= ledger.spent)
+    is_enough = (known.whiteness.holds & (is_repeated | is_alone)) | known.whiteness.is_exact
+    return is_enough & (descents >= _FIT_DESCENTS) & (known.found_at <= 2 * third)
 
 
 def _needs_descents(known: Knowledge) -> jax.Array:
@@ -245,5 +255,5 @@ def is_enough(known: Knowledge, ledger: Ledger, has_searched_widely: Flag) -> ja
     is_confirmed = _has_votes(known)
     is_confirmed &= ~_needs_descents(known)
     is_confirmed &= has_searched_widely & (ledger.spent // 2 >= known.found_at)
-    is_explained = _is_explained(known) & (ledger.spent // 3 * 2 >= known.found_at)
+    is_explained = _is_explained(known, ledger)
     return (are_all_known | is_confirmed | is_explained) & compare.is_feasible(known.best)

@@ -135,7 +135,7 @@ def _close_descent(
     own, known, ending = descents.conclude(method.descent, space, ledger, plan.part, own, known)
     is_flawed = method.descent.reads_residuals and own.walk.is_flawed
     if method.descent.reads_residuals:
-        known = evidence.after_residuals(ledger, known, own.walk.inner.linear, has_gained)
+        known = evidence.after_residuals(space, ledger, known, own.walk.inner.linear, has_gained)
     is_walking = jnp.logical_not(method.descent.is_over(space, own.walk))
     # A polish is on no clock, and along a kink it could creep for the whole budget.
     is_walking &= (plan.part != Part.POLISH.value) | (
