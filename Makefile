@@ -36,6 +36,8 @@ benchmark: $(VENV)/.has-benchmarks
 	$(BIN)/python benchmarks/scaling.py
 	$(BIN)/python benchmarks/first_call.py
 	$(BIN)/python benchmarks/checks.py
+	$(BIN)/python -m benchmarks.auto seconds
+	$(BIN)/python -m benchmarks.fitting spectra
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -59,6 +59,7 @@ _LONGEST_FILES = (
     "test_variables.py",
     "test_objectives.py",
     "test_auto.py",
+    "test_errors.py",
 )
 
 

@@ -3,6 +3,8 @@
 import copy
 import json
 import pickle
+import shutil
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -226,6 +228,23 @@ def test_another_revisions_checkpoint_goes_on_from_its_best_points(tmp_path):
     spy.take()
     more, points = solve(hp.host(spy), max_evals=1500, checkpoint=path), spy.take()
     assert len(points) == 500 and np.all(points[0] == first.x) and more.fun <= first.fun
+
+
+def kept_call(**options):
+    return solve(himmelblau, minima=4, **options)
+
+
+def test_the_kept_files_of_the_first_revision_open_and_go_on(tmp_path):
+    data = Path(__file__).parents[1] / "data"
+    path = shutil.copy(data / "checkpoint-auto-1.npz", tmp_path)
+    saved, same = (
+        hp.Result.load(data / "result-v1-auto.npz"),
+        kept_call(max_evals=300, checkpoint=path),
+    )
+    assert saved.evidence.revision == 1 and saved.minima.count.sum() > 0
+    assert (same.fun, same.nfev) == (saved.fun, saved.nfev)
+    more = kept_call(checkpoint=path)
+    assert more.status == CONVERGED and more.nfev > saved.nfev and np.all(more.minima.fun < 1e-9)
 
 
 def test_another_objective_compiles_only_itself():

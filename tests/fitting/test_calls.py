@@ -110,13 +110,13 @@ def test_a_kept_file_of_a_fit_opens():
 
 
 def test_the_report():
-    found = hp.fit(by_name, T, Y, NAMED | {"idle": (0, 1)})
-    (size, *_), covariance = by_scipy(Y)
+    found, ((size, *_), covariance) = hp.fit(by_name, T, Y, NAMED), by_scipy(Y)
     assert f"size = {size:.3f} ± {covariance[0, 0] ** 0.5:.3f}" in repr(found)
-    assert "± inf (undetermined)" in repr(found) and f"χ²: {found.fun / 57:.4g}" in repr(found)
+    assert f"χ²: {found.fun / 57:.4g}" in repr(found)
     assert "<b>" in repr(found) and "<b>" not in found._repr_html_()
-    line = hp.fit(lambda p, t: p[0] + p[1] * t, [10, 11, 12], [1, 2.1, 2.9], [(-99, 99)] * 2)
+    line = hp.fit(lambda p, t: p[0] + p[1] * t, [10, 11, 12], [1, 2.1, 2.9], [(-99, 99)] * 3)
     assert f"x[0], x[1] = {-11 / np.sqrt(365 / 3):.3f}" in repr(line)
+    assert "± inf (undetermined)" in repr(line)
 
 
 @pytest.mark.parametrize(

@@ -116,6 +116,7 @@ def test_a_parameter_on_a_bound_is_flagged_and_the_others_keep_their_errors():
     np.testing.assert_allclose(found.stderr[1:], np.sqrt(np.diag(covariance))[1:], rtol=1e-4)
 
 
+@pytest.mark.thorough
 def test_an_equality_ties_errors_and_an_inequality_raises_doubt():
     def tie(p, total):
         return p[0] + p[1] - total
@@ -152,6 +153,7 @@ def test_a_rival_is_a_doubt_and_a_twin_is_only_listed():
     assert ["another" in found.doubt for found in (twin, rival, worse)] == [False, True, False]
 
 
+@pytest.mark.thorough("row")
 @pytest.mark.parametrize("kind", ["row", "all"])
 def test_slopes_that_autodiff_leaves_nan(kind):
     def model(p, t, numpy=jnp):
