@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import jax.scipy.optimize
 from jax import lax
 
 from hedepso_jax.core import compare, trees
@@ -21,6 +20,11 @@ from hedepso_jax.descent.vigilance import Verdict, Vigilant, Watched
 from hedepso_jax.problem.driver import Driver
 from hedepso_jax.problem.requests import Answer, Request
 from hedepso_jax.problem.space import Space
+
+try:
+    from jax.scipy.optimize import minimize as _jax_minimize
+except ImportError:  # JAX plans to retire it
+    _jax_minimize = None  # type: ignore[assignment]
 
 # JAX's update multiplies D×D matrices, which soon costs more than L-BFGS loses.
 LARGEST_DIM = 128
@@ -37,8 +41,9 @@ _LARGEST_REPLAYED_DIM, _REPLAYED_ITERATIONS = 64, 64
 class BFGS(Polish):
     """BFGS from `jax.scipy.optimize.minimize`, with reverse-mode gradients.
 
-    `LBFGS` takes over above 128 variables, for other kinds of gradient, and when the budget is too
-    small for one line search at its worst. With constraints, every polish is sequential quadratic
+    `LBFGS` takes over above 128 variables, for other kinds of gradient, when the budget is too
+    small for one line search at its worst, and if JAX has no such function.
+    With constraints, every polish is sequential quadratic
     programming, up to 128 variables and 1,024 constraints.
 
     Args:
@@ -73,7 +78,7 @@ class BFGS(Polish):
 
     def _suits(self, driver: Driver) -> bool:
         is_small = driver.space.dim <= LARGEST_DIM and not driver.is_constrained
-        return is_small and self.gradient_mode(driver) == "reverse"
+        return is_small and _jax_minimize is not None and self.gradient_mode(driver) == "reverse"
 
 
 def _calls_left(ledger: Ledger) -> jax.Array:
@@ -150,7 +155,7 @@ class _Round:
             "line_search_maxiter": expansions,
             "gtol": jnp.finfo(origin.dtype).tiny,
         }
-        found = jax.scipy.optimize.minimize(objective, origin, method="BFGS", options=options)
+        found = _jax_minimize(objective, origin, method="BFGS", options=options)
         assert found.hess_inv is not None
         # A line search that gives up still takes a unit step; this undoes it.
         recovered = found.x + dot(found.hess_inv, found.jac)

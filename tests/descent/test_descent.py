@@ -1,5 +1,8 @@
 """BFGS and L-BFGS on their own, beside SciPy."""
 
+import subprocess
+import sys
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -80,3 +83,14 @@ def test_the_settings_of_a_polish_set_its_share():
     assert hp.BFGS(evals_per_dim=30).reserve(problem.space, 1000) == 150
     assert hp.LBFGS(max_share=0.05).reserve(problem.space, 1000) == 50
     assert hp.BFGS().reserve(hp.Problem(jnp.sum, [(0, 9)], integrality=True).space, 1000) == 0
+
+
+def test_the_package_runs_if_jax_drops_its_own_minimize():
+    script = """
+import sys
+sys.modules["jax.scipy.optimize"] = None
+import hedepso_jax as hp
+result = hp.minimize(hp.suites.classic("sphere", 3), max_evals=600)
+assert result.fun < 1e-6 and result.njev > 0
+"""
+    subprocess.run([sys.executable, "-c", script], check=True)

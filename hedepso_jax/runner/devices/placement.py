@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-import os
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -11,7 +10,7 @@ import numpy as np
 from jax import lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from hedepso_jax.core import checks, trees
+from hedepso_jax.core import checks, machine, trees
 from hedepso_jax.core.types import PyTree
 from hedepso_jax.problem.evaluation import Evaluator
 from hedepso_jax.problem.problem import Problem
@@ -40,10 +39,7 @@ def use_all_cores(count: int | None = None) -> None:
         >>> int(subprocess.check_output([sys.executable, "-c", script]))  # in a new process
         3
     """
-    if count is None:
-        affinity = getattr(os, "sched_getaffinity", None)
-        count = len(affinity(0)) if affinity else os.cpu_count() or 1
-    count = checks.whole(count, "count")
+    count = checks.whole(machine.cores() if count is None else count, "count")
     try:
         jax.config.update("jax_num_cpu_devices", count)
     except RuntimeError:
@@ -103,10 +99,7 @@ def memory_of(device: jax.Device) -> float:
     """The bytes of memory that a device has, or infinity if that is unknown."""
     if device.platform != "cpu":
         return (device.memory_stats() or {}).get("bytes_limit", math.inf)
-    try:
-        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    except (AttributeError, ValueError, OSError):
-        return math.inf
+    return machine.memory()
 
 
 def bytes_of(tree: PyTree) -> int:

@@ -4,13 +4,13 @@ import collections
 import contextlib
 import dataclasses
 import gc
-import os
 import time
 from collections.abc import Iterator, Sequence
 from typing import IO
 
 import jax
 
+from hedepso_jax.core import machine
 from hedepso_jax.problem import digests
 from hedepso_jax.runner.compiling import programs
 from hedepso_jax.runner.devices import placement
@@ -45,8 +45,7 @@ class _Claim:
 
 
 def _has_spare_core() -> bool:
-    affinity = getattr(os, "sched_getaffinity", None)
-    return (len(affinity(0)) if affinity else os.cpu_count() or 1) > 1
+    return machine.cores() > 1
 
 
 def _release_programs() -> None:
