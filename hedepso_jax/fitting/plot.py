@@ -143,7 +143,8 @@ def draw(source: Source, params: PyTree, axes: "Axes | None", style: dict[str, A
         line: dict[str, Any] = (
             {"color": "C1", "label": "fit"} if is_alone else {"color": f"C{number}"}
         )
-        top.plot(grids[number], curves[number], **dict(line, zorder=3) | style)
+        line["zorder"] = 3
+        top.plot(grids[number], curves[number], **line | style)
         bottom.plot(at, (values - fitted[number][kept]) * weight, alpha=0.6, **look)
     top.set_ylabel(top.get_ylabel() or "y")
     top.legend()
