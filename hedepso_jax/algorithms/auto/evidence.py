@@ -57,7 +57,7 @@ class Ending(NamedTuple):
     first: Score
 
 
-def blank(ledger: Ledger, size: int, revision: int, is_fit: bool) -> Knowledge:
+def blank(ledger: Ledger, size: int, revision: int, is_fit: bool = False) -> Knowledge:
     """Nothing is known yet."""
     zero, count = jnp.zeros((), jnp.int32), jnp.zeros(size, jnp.int32)
     score = jax.tree.map(lambda one: jnp.full(size, one), ledger.best_score).masked(count > 0)
