@@ -233,7 +233,7 @@ def seems_simple(tolerance: Tolerance, known: Knowledge) -> jax.Array:
     is_repeating &= (evidence.hits > 0) & (evidence.descents < _needed(FEW_MINIMA))
     lacks_no_more = _has_votes(known) & _needs_descents(known)
     if known.whiteness is not None:
-        lacks_no_more |= known.whiteness.holds & (20 * evidence.hits >= evidence.descents)
+        lacks_no_more |= known.whiteness.holds & (40 * (evidence.hits + 1) > evidence.descents)
     return (is_repeating | lacks_no_more) & (tolerance.tol > 0)
 
 
