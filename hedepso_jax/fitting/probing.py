@@ -60,17 +60,9 @@ def usual_sizes(box: Box, values: Array) -> Array:
     return numpy.clip(numpy.abs(values), least, high - low)
 
 
-def _outputs(problem: Problem, values: jax.Array) -> list[jax.Array | None]:
-    """In the order of `Evaluator.host_calls`, with None for those."""
-    parts = [
-        None if c.is_host else c.at(problem.box, values, problem.data) for c in problem.conditions
-    ]
-    return [*parts, None if problem.is_host else problem.answer(values)]
-
-
 def _with_slopes(problem: Problem, values: jax.Array) -> tuple[jax.Array, jax.Array]:
     def joined(values: jax.Array) -> tuple[jax.Array, jax.Array]:
-        *parts, residuals = _outputs(problem, values)
+        *parts, residuals = problem.traced_outputs(values)
         found = jnp.concatenate([residuals, *parts])  # type: ignore[list-item]
         return found, found
 
@@ -145,7 +137,9 @@ class Prober:
 
     def _at(self, places: np.ndarray, values: Array) -> Array:
         found: list[Any] = (
-            self._run(_outputs, places, values) if None in self._calls else self._calls.copy()
+            self._run(Problem.traced_outputs, places, values)
+            if None in self._calls
+            else self._calls.copy()
         )
         for label, call in enumerate(self._calls):
             if call is not None:

@@ -5,6 +5,8 @@ Every array has a first axis for the answers. Outside a trace this works in NumP
 
 from typing import NamedTuple
 
+from hedepso_jax.core import checks
+from hedepso_jax.core.elementary import dot
 from hedepso_jax.core.trees import numpy_for
 from hedepso_jax.core.types import Array
 from hedepso_jax.problem.linearising import lengths
@@ -20,10 +22,8 @@ class Spread(NamedTuple):
 
 
 def product(first: Array, second: Array) -> Array:
-    """Accelerators would round the factors of a matrix product."""
-    numpy = numpy_for(first, second)
-    options = {} if numpy.__name__ == "numpy" else {"precision": "highest"}
-    return numpy.matmul(first, second, **options)
+    """`dot`, in NumPy outside a trace."""
+    return dot(first, second) if checks.is_traced((first, second)) else first @ second
 
 
 def _free_directions(is_free: Array, equalities: Array, least: float) -> Array:

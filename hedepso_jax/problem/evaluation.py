@@ -117,13 +117,7 @@ class Evaluator:
 
     def traced_outputs(self, inputs: Inputs) -> list[Any]:
         """The outputs of the others, in the same order and with a row for each point."""
-
-        def outputs(problem: Problem, one: Inputs) -> list[jax.Array | None]:
-            box, data, x = problem.box, problem.data, one.points
-            parts = [None if c.is_host else c.at(box, x, data) for c in problem.conditions]
-            return [*parts, None if problem.is_host else problem.answer(*one).reshape(-1)]
-
-        return self.at_each(outputs, inputs)
+        return self.at_each(lambda problem, one: problem.traced_outputs(*one), inputs)
 
     def at_each(self, function: Callable[[Problem, Point], Output], x: Point) -> Output:
         """`function(problem, point)` for each row of `x`."""

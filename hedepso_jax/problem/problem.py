@@ -196,6 +196,11 @@ class Problem:
             output = value_and_extras(output)[0]
         return real_output(output, (), "objective") if self.loss is None else flat_residuals(output)
 
+    def traced_outputs(self, x: jax.Array, key: Array | None = None) -> list[jax.Array | None]:
+        """A vector for each constraint and then the objective, with None for a host function."""
+        parts = [None if c.is_host else c.at(self.box, x, self.data) for c in self.conditions]
+        return [*parts, None if self.is_host else self.answer(x, key).reshape(-1)]
+
     @property
     def host_call(self) -> Call:
         """The objective in its role, if it is a host function."""
