@@ -17,6 +17,7 @@ import pytest
 
 import hedepso_jax as hp
 from hedepso_jax.runner import runner
+from hedepso_jax.runner.checkpoint.spares import Spares
 from tests.counting import HostSpy, assert_same_bits
 
 BOUNDS = [(-5, 5)] * 4
@@ -192,6 +193,47 @@ def test_a_damaged_checkpoint_is_refused_and_kept(tmp_path, damage):
     with pytest.raises(ValueError, match="damaged"):
         solve(checkpoint=path)
     assert path.read_bytes() == damaged
+
+
+@pytest.fixture
+def on_drive(tmp_path):
+    return tmp_path / "drive" / "MyDrive" / "run"
+
+
+@pytest.mark.parametrize("kept", [None, 0, 0.5], ids=["missing", "empty", "cut short"])
+def test_a_checkpoint_on_drive_survives_the_loss_of_its_latest_write(on_drive, kept):
+    solve(checkpoint=on_drive, callback=lambda so_far: so_far.nfev.min() > 2000)
+    solve(checkpoint=on_drive, callback=lambda so_far: so_far.nfev.min() > 5000)
+    for path in (on_drive, on_drive.with_name("run.copy2")):  # both were written lately
+        data = path.read_bytes()
+        path.unlink() if kept is None else path.write_bytes(data[: int(kept * len(data))])
+    with pytest.warns(hp.HeDEPSOWarning, match=r"goes on from its earlier copy, run\.copy1"):
+        assert_same_bits(solve(checkpoint=on_drive), solve())
+    assert_same_bits(solve(checkpoint=on_drive), solve())
+
+
+def test_one_copy_on_drive_is_always_left_to_arrive(on_drive):
+    on_drive.parent.mkdir(parents=True)
+
+    def save(text, seconds_later):
+        for path in on_drive.parent.iterdir():
+            os.utime(path, (0, path.stat().st_mtime - seconds_later))
+        on_drive.write_text(text)
+        Spares(on_drive).refresh()
+        return [path.read_text() for path in Spares(on_drive).latest_first()]
+
+    steps = [save(text, seconds) for text, seconds in zip("abcde", (0, 5, 60, 70, 5), strict=True)]
+    assert steps == [["a"], ["b", "a"], ["b", "a"], ["d", "b"], ["d", "b"]]
+
+
+def test_deleting_a_checkpoint_on_drive_makes_way_for_another_call(on_drive, tmp_path):
+    solve(checkpoint=on_drive)
+    with pytest.raises(ValueError, match="another call"):
+        solve(checkpoint=on_drive, seed=1)
+    on_drive.unlink()
+    assert_same_bits(solve(checkpoint=on_drive, seed=1), solve(seed=1))
+    solve(checkpoint=tmp_path / "local")
+    assert [path.name for path in tmp_path.glob("local*")] == ["local"]
 
 
 def rewrite_header(path, **changes):

@@ -10,7 +10,7 @@ import uuid
 from collections.abc import Callable
 from operator import itemgetter
 from pathlib import Path
-from typing import Any, NoReturn, TypeVar
+from typing import Any, NamedTuple, NoReturn, TypeVar
 
 import jax
 import numpy as np
@@ -21,6 +21,7 @@ from hedepso_jax.problem.inventory.record import Differences, listed
 from hedepso_jax.runner import batch
 from hedepso_jax.runner.checkpoint import continuing, fingerprint, journal, migration
 from hedepso_jax.runner.checkpoint.contents import Contents
+from hedepso_jax.runner.checkpoint.spares import Spares
 from hedepso_jax.runner.job import Job
 from hedepso_jax.runner.loop import Run
 
@@ -62,6 +63,28 @@ def complain_once() -> Callable[[Path, OSError], None]:
     return complain
 
 
+class _Stored(NamedTuple):
+    header: dict[str, Any]
+    arrays: dict[str, np.ndarray]
+
+
+def _read(path: Path) -> _Stored | Exception | None:
+    """What the file holds; or what is wrong with it; or None if there is none."""
+    if not path.exists():
+        return None
+    with path.open("rb") as file:
+        try:
+            with np.load(file, allow_pickle=False) as archive:
+                arrays = {name: archive[name] for name in archive.files}
+            header = json.loads(str(arrays.pop("header")))
+            is_whole = header["version"] > VERSION or header.keys() >= {"request", "code"}
+            if header["format"] != FORMAT or not is_whole:
+                raise ValueError(header["format"])
+        except Exception as error:  # a damaged archive fails in many ways
+            return error
+    return _Stored(header, arrays)
+
+
 class Checkpoint:
     """The file of one call of `minimize`."""
 
@@ -70,6 +93,7 @@ class Checkpoint:
     ) -> None:
         self.path, self.complain = read_path(path), complain_once()
         self.path.parent.mkdir(parents=True, exist_ok=True)
+        self._spares = Spares(self.path)
         self.token = uuid.uuid4().hex  # by which a journal knows that it belongs to this file
         self._job, self._runs, self._next_save = job, runs or 1, -math.inf
         self._request = fingerprint.of_request(job, runs, host_args)
@@ -111,9 +135,12 @@ class Checkpoint:
         header = json.dumps(self._header | news | {"has_begun": bool(arrays)})
         files.write_atomically(self.path, lambda file: np.savez(file, header=header, **arrays))
         self._has_begun = bool(arrays)
+        if arrays:
+            self._spares.refresh()
 
     def _create(self) -> None:
         try:
+            self._spares.discard()
             if self._job.problem.uses_host:
                 self._write({})  # so that even the first answers have a file to belong to
             else:
@@ -125,22 +152,40 @@ class Checkpoint:
 
     def load(self, like: Run) -> Saved | None:
         """The saved runs, or None if there are none. A file that does not fit is refused."""
-        if not self.path.exists():
+        found = _read(self.path)
+        if found is None or isinstance(found, Exception):
+            for spare in self._spares.latest_first():
+                if isinstance(kept := _read(spare), _Stored):
+                    return self._load_spare(spare, kept, like, is_missing=found is None)
+        if found is None:
             self._create()
             return None
-        with self.path.open("rb") as file:
-            try:
-                with np.load(file, allow_pickle=False) as archive:
-                    arrays = {name: archive[name] for name in archive.files}
-                header = json.loads(str(arrays.pop("header")))
-                if header["format"] != FORMAT:
-                    raise ValueError(header["format"])
-                is_newer = header["version"] > VERSION
-                request, code = ({}, {}) if is_newer else (header["request"], header["code"])
-            except Exception as error:  # a damaged archive fails in many ways
-                self._refuse(f"is damaged, or is no checkpoint ({type(error).__name__})")
-        if is_newer:
+        if isinstance(found, Exception):
+            self._refuse(f"is damaged, or is no checkpoint ({type(found).__name__})")
+        return self._resume(found, like)
+
+    def _load_spare(self, spare: Path, kept: _Stored, like: Run, is_missing: bool) -> Saved | None:
+        try:
+            saved = self._resume(kept, like)
+        except ValueError:
+            if not is_missing:
+                raise
+            self._create()  # it was deleted, as the refusal of another call advises
+            return None
+        notices.warn(
+            f"The checkpoint {self.path} is {'missing' if is_missing else 'damaged'}, as when "
+            f"Google Drive loses a write. The search goes on from its earlier copy, {spare.name}. "
+            f"To start again instead, delete {self.path.name}*."
+        )
+        if saved is not None:
+            self.save(saved)
+        return saved
+
+    def _resume(self, stored: _Stored, like: Run) -> Saved | None:
+        header, arrays = stored
+        if header["version"] > VERSION:
             self._refuse(f"has format version {header['version']}, which needs a newer hedepso-jax")
+        request, code = header["request"], header["code"]
         if not header.get("has_begun", True) and not journal.paths_beside(self.path):
             self._create()  # it holds no work, so any call may have it
             return None
