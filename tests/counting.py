@@ -23,6 +23,31 @@ class Spy:
         return points
 
 
+class SerialCalls:
+    """A traced objective that counts its calls. One on a batch of points or of runs counts once."""
+
+    def __init__(self, fun):
+        self.fun, self._calls = fun, []
+
+        @jax.custom_batching.custom_vmap
+        def note(x):
+            jax.debug.callback(lambda: self._calls.append(None))
+            return x
+
+        note.def_vmap(lambda _, is_batched, x: (note(x), is_batched[0]))
+        self._note = note
+
+    def __call__(self, x, *args):
+        self._note(jax.lax.stop_gradient(x))
+        return self.fun(x, *args)
+
+    def take(self):
+        """The calls since it was last asked."""
+        jax.effects_barrier()
+        count, self._calls[:] = len(self._calls), []
+        return count
+
+
 class HostSpy:
     """The same for a NumPy objective."""
 

@@ -16,7 +16,12 @@ from hedepso_jax.cli import studies, summary
 from hedepso_jax.core import flags
 from hedepso_jax.core.result import Status
 from hedepso_jax.runner.compiling import disk
-from hedepso_jax.runner.devices.placement import read_devices, use_all_cores
+from hedepso_jax.runner.devices.placement import (
+    TooLarge,
+    check_precision,
+    read_devices,
+    use_all_cores,
+)
 from hedepso_jax.runner.intake.admit import admit
 from hedepso_jax.runner.job import make_job, read_runs
 from hedepso_jax.runner.plan import Call
@@ -106,6 +111,7 @@ def _run(options: argparse.Namespace) -> int:
         watch = Watch(None, None, options.max_seconds)
         started = time.perf_counter()
         runs, devices = read_runs(options.runs), read_devices(None)
+        check_precision(devices[0])
         runner = Runner(
             Call(*admit(job), runs, options.checkpoint, problem),
             devices,
@@ -165,7 +171,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except Exception as error:
         if getattr(options, "traceback", False):
             raise
-        is_explained = type(error) in (ValueError, TypeError, MemoryError, ImportError)
+        is_explained = type(error) in (ValueError, TypeError, MemoryError, TooLarge, ImportError)
         kind = "" if is_explained else f"{type(error).__name__}: "
         print(f"hedepso: error: {kind}{' '.join(str(error).split())}", file=sys.stderr)
         return 2

@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from hedepso_jax.core import kernels, trees
+from hedepso_jax.core import forms, kernels, trees
 from hedepso_jax.core.types import Flag, Real, Whole
 
 _Index = Whole | slice | EllipsisType | None
@@ -53,6 +53,20 @@ class Score:
 
 def ordinal(number: jax.Array) -> jax.Array:
     """Integers in the order of the floats, with NaN last. They also compare faster."""
+    if number.dtype == jnp.float64:
+        return forms.pick("reads 64 bits", _ordinal_of_bits, _ordinal_of_halves, number)
+    return _ordinal_of_bits(number)
+
+
+def _ordinal_of_halves(number: jax.Array) -> jax.Array:
+    """That of the two float32 numbers whose sum is a TPU's float64."""
+    high = lax.optimization_barrier(number.astype(jnp.float32))  # or XLA may skip the rounding
+    low = jnp.where(jnp.isfinite(high), number - high.astype(number.dtype), 0).astype(jnp.float32)
+    upper, lower = (_ordinal_of_bits(half).astype(jnp.int64) for half in (high, low))
+    return jnp.where(jnp.isnan(number), jnp.iinfo(jnp.int64).max, (upper << 32) + lower)
+
+
+def _ordinal_of_bits(number: jax.Array) -> jax.Array:
     kind = jnp.dtype(f"int{8 * number.dtype.itemsize}")
     bits, largest = lax.bitcast_convert_type(number, kind), jnp.iinfo(kind).max
     return jnp.where(jnp.isnan(number), largest, jnp.where(bits < 0, -(bits & largest), bits))
@@ -116,8 +130,12 @@ def order(score: Score, epsilon: Real = 0.0) -> jax.Array:
         return invert(rank(score, epsilon))
     keys = _keys(score, epsilon)
     if len(keys) == 1 and keys[0].dtype == jnp.int64:
-        return _order_in_two_passes(keys[0])
-    return lax.sort((*keys, jnp.arange(size, dtype=jnp.int32)), num_keys=len(keys))[-1]
+        return forms.pick("loops", _order_in_two_passes, _order_in_one_pass, *keys)
+    return _order_in_one_pass(*keys)
+
+
+def _order_in_one_pass(*keys: jax.Array) -> jax.Array:
+    return lax.sort((*keys, jnp.arange(len(keys[0]), dtype=jnp.int32)), num_keys=len(keys))[-1]
 
 
 def _order_in_two_passes(key: jax.Array) -> jax.Array:

@@ -7,6 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from hedepso_jax.core import forms
+
 # XLA stores the terms of a longer sum, and adds them up in two further kernels.
 _LONGEST_FUSED_SUM = 32
 
@@ -23,16 +25,23 @@ def computed_once(array: jax.Array) -> jax.Array:
         never = array < array if is_float else array | 1 == 0
         return lax.div(array, never.astype(array.dtype) + 1)
 
-    return lax.platform_dependent(array, cpu=divided, default=lambda array: array)
+    return forms.pick("stores", divided, lambda array: array, array)
 
 
 def sum_rows(table: jax.Array) -> jax.Array:
     """The sum of the rows of a table of whole numbers, in the kernel that computes the table."""
-    if len(table) <= _LONGEST_FUSED_SUM:
+
+    def whole(table: jax.Array) -> jax.Array:
         return jnp.sum(table, axis=0, dtype=table.dtype)
-    half = len(table) // 2
-    total = sum_rows(table[:half] + table[half : 2 * half])
-    return total + table[-1] if len(table) % 2 else total
+
+    def by_halves(table: jax.Array) -> jax.Array:
+        if len(table) <= _LONGEST_FUSED_SUM:
+            return whole(table)
+        half = len(table) // 2
+        total = by_halves(table[:half] + table[half : 2 * half])
+        return total + table[-1] if len(table) % 2 else total
+
+    return forms.pick("stores", by_halves, whole, table)
 
 
 def truncate(number: jax.Array) -> jax.Array:

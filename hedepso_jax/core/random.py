@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from hedepso_jax.core import checks, kernels
+from hedepso_jax.core import checks, forms, kernels
 from hedepso_jax.core.types import Array, Real, Whole
 
 Shape = int | tuple[int, ...]
@@ -81,7 +81,9 @@ class Random:
     def _encrypt(self, start: int, size: int) -> tuple[jax.Array, jax.Array]:
         if max(self.used, size) >= self._top:
             raise ValueError("One phase drew over 2**32 random numbers. Use a smaller population.")
-        counter = lax.iota(jnp.uint32, size) + np.uint32(start)
+        return self._cipher(lax.iota(jnp.uint32, size) + np.uint32(start))
+
+    def _cipher(self, counter: jax.Array) -> tuple[jax.Array, jax.Array]:
         return threefry(self._key, counter, self._tick, rounds=13)
 
     def _draw(self, start: int, size: int) -> jax.Array:
@@ -123,17 +125,33 @@ class Random:
             coarse: (rows, columns) of uniform whole numbers below `COARSE_LEVELS`, which take 16.
         """
         (rows, columns), count = coarse, math.prod(fine)
-        end = count + -(-rows // 2) * columns
+        upper_rows = -(-rows // 2)  # which take the upper halves of their words
+        end = count + upper_rows * columns
         size = -(-end // (2 * _VECTOR)) * _VECTOR
         self._top -= size
-        first, second = self._encrypt(self._top, size)
-        # Stacking the two words would run the cipher once for each.
-        is_first = np.array([True, False])
-        words = jnp.where(is_first, first[:, None], second[:, None])
-        words = kernels.computed_once(words).ravel()
-        top = (words[:count] >> (32 - _BITS)).astype(jnp.int32).reshape(fine)
-        # Whole rows take the same half of their words, so that a row is read as vectors.
-        rest = words[count:end].reshape(-1, columns)
-        halves = jnp.where(is_first[:, None, None], rest >> 16, rest & 0xFFFF)
-        halves = halves.reshape(-1, columns)[:rows]
+
+        def from_store() -> tuple[jax.Array, jax.Array]:
+            first, second = self._encrypt(self._top, size)
+            # Stacking the two words would run the cipher once for each.
+            is_first = np.array([True, False])
+            words = jnp.where(is_first, first[:, None], second[:, None])
+            words = kernels.computed_once(words).ravel()
+            # Whole rows take the same half of their words, so that a row is read as vectors.
+            rest = words[count:end].reshape(-1, columns)
+            halves = jnp.where(is_first[:, None, None], rest >> 16, rest & 0xFFFF)
+            return words[:count].reshape(fine), halves.reshape(-1, columns)[:rows]
+
+        def word_at(place: jax.Array) -> jax.Array:
+            first, second = self._cipher((place >> 1) + np.uint32(self._top))
+            return jnp.where(place & 1 == 0, first, second)
+
+        def each_in_place() -> tuple[jax.Array, jax.Array]:
+            row, column = (lax.broadcasted_iota(jnp.uint32, coarse, axis) for axis in (0, 1))
+            is_upper = row < upper_rows
+            rest = word_at(count + jnp.where(is_upper, row, row - upper_rows) * columns + column)
+            whole = word_at(lax.iota(jnp.uint32, count).reshape(fine))
+            return whole, jnp.where(is_upper, rest >> 16, rest & 0xFFFF)
+
+        words, halves = forms.pick("stores", from_store, each_in_place)
+        top = (words >> (32 - _BITS)).astype(jnp.int32)
         return top.astype(jnp.float32) * 2.0**-_BITS, halves.astype(jnp.int32)

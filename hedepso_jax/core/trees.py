@@ -16,13 +16,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from hedepso_jax.core import checks
+from hedepso_jax.core import checks, forms
 from hedepso_jax.core.types import PyTree
 
 Tree = TypeVar("Tree")
 
 # Up to this many rows, comparing all pairs beats a sort, and on an accelerator a scatter.
 PAIRWISE_LIMIT = 256
+_PARTS = 10
 _LARGEST_COPIED = 100_000
 _KNOWN_CODE = ("builtins", "hedepso_jax", "optax")  # the disk cache covers their versions
 
@@ -84,7 +85,35 @@ def where(mask: ArrayLike, chosen: Tree, otherwise: PyTree) -> Tree:
 
 def take(tree: Tree, index: ArrayLike) -> Tree:
     """Take the rows `index` of every leaf. An index past either end is clipped."""
-    return jax.tree.map(lambda leaf: jnp.take(leaf, index, axis=0, mode="clip"), tree)
+    return jax.tree.map(lambda leaf: _take(leaf, index), tree)
+
+
+@jax.jit
+def _take(rows: jax.Array, index: jax.Array) -> jax.Array:
+    def by_gather(rows: jax.Array, index: jax.Array) -> jax.Array:
+        return jnp.take(rows, index, axis=0, mode="clip")
+
+    if not 0 < len(rows) <= PAIRWISE_LIMIT or is_key(rows):
+        return by_gather(rows, index)
+    return forms.pick("gathers", by_gather, _take_by_mask, rows, index)
+
+
+def _take_by_mask(rows: jax.Array, index: jax.Array) -> jax.Array:
+    """A sum of all rows but one masked. A product would spread any NaN or infinity to them all.
+
+    A TPU selects much faster than it sums, so each index first selects its own part of a table.
+    """
+    size, ones = len(rows), (1,) * index.ndim
+    length = -(-size // _PARTS) if rows.ndim > 1 and index.size > 1 else size
+    index = jnp.clip(index.astype(jnp.int32), 0, size - 1)[None]
+    spread = rows.reshape(size, *ones, *rows.shape[1:])
+    part, place = spread[:length], index
+    for start in range(length, size, length):
+        first = min(start, size - length)
+        part = where(index >= start, spread[first : first + length], part)
+        place = jnp.where(index >= start, index - first, place)
+    is_wanted = jnp.arange(length, dtype=jnp.int32).reshape(-1, *ones) == place
+    return jnp.sum(where(is_wanted, part, jnp.zeros((), rows.dtype)), axis=0, dtype=rows.dtype)
 
 
 def put(tree: Tree, index: jax.Array, rows: Tree, mask: jax.Array | None = None) -> Tree:
@@ -124,7 +153,7 @@ def largest_at(place: jax.Array, numbers: jax.Array, size: int) -> jax.Array:
 def _scatter_or_match(rows: int, scatter: Callable[[], Tree], match: Callable[[], Tree]) -> Tree:
     if rows > PAIRWISE_LIMIT:
         return scatter()
-    return jax.lax.platform_dependent(cpu=scatter, default=match)
+    return forms.pick("scatters", scatter, match)
 
 
 def flatten(tree: Tree) -> tuple[list[Any], Callable[[Iterable[Any]], Tree]]:

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from hedepso_jax.core import compare, trees
+from hedepso_jax.core import compare, forms, trees
 from hedepso_jax.core.compare import Score
 from hedepso_jax.core.elementary import dot
 from hedepso_jax.core.ledger import Ledger
@@ -170,7 +170,11 @@ def _search_inline(driver: Driver, progress: _Progress) -> _Found:
 
     def value_and_gradient(u: jax.Array) -> tuple[jax.Array, jax.Array]:
         request = this.request(u)
-        return this.scaled(request, driver.evaluate(request))
+        found = this.scaled(request, driver.evaluate(request))
+        if not driver.evaluator.is_abreast:
+            return found
+        # A run that sits this round out still goes through it. A level objective ends it at once.
+        return trees.where(progress.goes_on & progress.walk.has_begun, found, (0.0, 0.0))
 
     return this.minimize(value_and_gradient)
 
@@ -265,7 +269,7 @@ def _cholesky(matrix: jax.Array) -> jax.Array:
     def by_columns(matrix: jax.Array) -> jax.Array:
         return lax.fori_loop(0, len(matrix), eliminate, (matrix + matrix.T) / 2).T
 
-    return lax.platform_dependent(matrix, cpu=by_columns, default=jnp.linalg.cholesky)
+    return forms.pick("loops", by_columns, jnp.linalg.cholesky, matrix)
 
 
 def _learn(

@@ -187,13 +187,18 @@ def repeat(
     return driver.loop(continues, step, first)
 
 
+def dialogue_for(mode: GradientMode) -> Dialogue | None:
+    """The loop of a course that does not mend. Finite differences need more than one request."""
+    return None if mode == "finite" else Dialogue(_ask, _tell)
+
+
 def take_turn(
     driver: Driver, course: Course[Walk], first: Progress[Walk], steps: Whole
 ) -> Progress[Walk]:
     """`descend`, for a search that is mostly descents and has taken so many `steps` of them."""
-    if course.mends or course.mode == "finite":
+    if course.mends or (dialogue := dialogue_for(course.mode)) is None:
         return descend(driver, course, first)
-    return driver.converse(Dialogue(_ask, _tell), course, first, steps)
+    return driver.converse(dialogue, course, first, steps)
 
 
 def descend(

@@ -17,7 +17,7 @@ def near_order(numbers: jax.Array) -> jax.Array:
     """
     if numbers.dtype != jnp.float64:
         return compare.order(compare.Score(value=numbers))
-    bits = lax.bitcast_convert_type(jnp.abs(numbers), jnp.int64)  # -0 would come first
+    bits = compare.ordinal(numbers)
     return (lax.sort(_with_index(bits), is_stable=False) & _index_bits(bits)).astype(jnp.int32)
 
 

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from hedepso_jax.core import compare
+from hedepso_jax.core import compare, forms
 from hedepso_jax.core.random import Random, Shape
 from hedepso_jax.core.types import Real, Whole
 
@@ -42,9 +42,10 @@ def subsets(random: Random, counts: jax.Array, dim: int) -> jax.Array:
 
     remaining = jnp.arange(dim, 0, -1, dtype=jnp.int32)[:, None]
     draws = random.integers(remaining, (dim, len(counts)))
-    return lax.platform_dependent(
-        cpu=lambda: lax.scan(visit, counts, draws)[1],
-        default=lambda: lax.scan(visit, counts, draws, unroll=min(dim, _UNROLLED))[1],
+    return forms.pick(
+        "loops",
+        lambda: lax.scan(visit, counts, draws)[1],
+        lambda: lax.scan(visit, counts, draws, unroll=min(dim, _UNROLLED))[1],
     ).T
 
 

@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from hedepso_jax.core import forms, lanes
 from hedepso_jax.core.ledger import Ledger
 from hedepso_jax.core.trees import Tree, take, where
 from hedepso_jax.core.types import PyTree, Whole
@@ -95,14 +96,10 @@ def close_if_complete(close: Callable[[int, Shrinking], Shrinking], state: Shrin
         is_cut_short = (done > 0) & (ledger.spent >= ledger.search_evals)
         return ((done >= size) | is_cut_short) & (size <= rows)
 
-    capacity = len(state.position)
-    for power in reversed(range(_TIERS)):
-        rows = -(-capacity // _TIER_RATIO**power)
-        if power == 0 or rows >= _LEAST_TIER:
-            # This runs once or not at all. Unlike a `cond`, it does not copy the state when it has
-            # nothing to do, and under vmap it is still skipped.
-            state = lax.while_loop(partial(is_due, rows), partial(close, rows), state)
-    return state
+    tiers = [-(-len(state.position) // _TIER_RATIO**power) for power in reversed(range(_TIERS))]
+    tiers = [rows for rows in tiers[:-1] if rows >= _LEAST_TIER] + tiers[-1:]
+    steps = ((partial(is_due, rows), partial(close, rows)) for rows in tiers)
+    return lanes.when_due(*steps, state=state)
 
 
 def planned_size(first: int, final: int, ledger: Ledger) -> jax.Array:
@@ -131,9 +128,10 @@ def overwrite(tree: Tree, rows: Tree, start: Whole = 0) -> Tree:
         source = jnp.arange(len(old), dtype=jnp.int32) - start
         return where((source >= 0) & (source < len(new)), take(new, source), old)
 
-    return lax.platform_dependent(
-        cpu=lambda: jax.tree.map(in_place, tree, rows),
-        default=lambda: jax.tree.map(by_selection, tree, rows),
+    return forms.pick(
+        "scatters",
+        lambda: jax.tree.map(in_place, tree, rows),
+        lambda: jax.tree.map(by_selection, tree, rows),
     )
 
 

@@ -41,16 +41,21 @@ class Evaluator:
     """A problem, and where it is computed.
 
     The devices of `mesh` share each batch of points. If the problem `is_costly`, a search does more
-    work of its own where that saves copies of the objective.
+    work of its own where that saves copies of the objective. A run that `is_abreast` is one of
+    several under `vmap`, and the device `has_room` if more points in a call would hardly slow it.
     """
 
     problem: Problem
     mesh: Mesh | None = dataclasses.field(default=None, metadata=STATIC)
     is_costly: bool = dataclasses.field(default=False, metadata=STATIC)
+    is_abreast: bool = dataclasses.field(default=False, metadata=STATIC)
+    has_room: bool = dataclasses.field(default=True, metadata=STATIC)
 
     def __call__(self, request: Request) -> Answer:
         """Answer a request."""
         if self.problem.uses_host or request.coverage == "any":
+            return _answer(self, request)
+        if request.coverage == "leading" and self.is_abreast:  # vmap would compute them all anyway
             return _answer(self, request)
         if request.coverage == "leading":
             return _answer_leading(self, request)

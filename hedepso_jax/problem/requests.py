@@ -36,6 +36,11 @@ class Request:
     reads_residuals: bool = dataclasses.field(default=False, metadata=STATIC)
 
     @property
+    def kind(self) -> tuple[Autodiff | None, bool, bool]:
+        """What it wants at each point."""
+        return self.derivative, self.reads_constraints, self.reads_residuals
+
+    @property
     def inputs(self) -> "Inputs":
         return Inputs(self.points, self.keys)
 

@@ -18,7 +18,7 @@ from hedepso_jax.problem.requests import Request
 from hedepso_jax.runner import loop
 from hedepso_jax.runner.compiling import xla_options
 from hedepso_jax.runner.devices.blocks import deliver
-from hedepso_jax.runner.devices.placement import read_devices
+from hedepso_jax.runner.devices.placement import check_precision, read_devices
 from hedepso_jax.runner.intake import noise
 from hedepso_jax.runner.job import as_problem, make_job
 from hedepso_jax.runner.replaying import ReplayingDriver, Tape, Waiting
@@ -81,6 +81,7 @@ class AskTell:
     @functools.cached_property
     def _driver(self) -> ReplayingDriver:
         job, device = self._job, read_devices(None)[0]
+        check_precision(device)
         dim = job.problem.dim
         options = xla_options.for_stepping(device, job.algorithm.size(dim), dim, 0)
         return ReplayingDriver(job.evaluator, device, options, self._tape)

@@ -1,6 +1,7 @@
 """The runs of a call with `each`. Of R rows, place i is run i // R of row i % R.
 
-So further runs come after all the present ones, which a checkpoint relies on.
+So further runs come after all the present ones, which a checkpoint relies on. The variants of a
+study's algorithm are rows too, but share their seed.
 """
 
 from typing import NamedTuple
@@ -15,15 +16,18 @@ from hedepso_jax.search import engine
 
 
 class Seat(NamedTuple):
-    """What one row has of its own: its data, its key and its starting points."""
+    """What one row has of its own: its data, key and starting points, or else its settings."""
 
     data: list[Array]
-    key: Array
+    key: Array | None
     points: Array | None
+    settings: list[Array] | None = None
 
 
 def count_rows(job: Job) -> int | None:
-    """None without `each`."""
+    """None without `each` or variants."""
+    if job.variants is not None:
+        return job.variants.count
     if job.start.is_by_row:
         return len(job.start.points)  # type: ignore[arg-type]
     return None if job.problem.table is None else len(job.problem.table[0])
@@ -43,6 +47,8 @@ def seats(job: Job, places: Whole) -> Seat | None:
     def take(array: Array) -> Array:
         return numpy.asarray(array)[row]
 
+    if job.variants is not None:
+        return Seat([], None, None, list(map(take, job.variants.leaves)))
     points = take(job.start.points) if job.start.is_by_row else None  # type: ignore[arg-type]
     return Seat(
         list(map(take, job.problem.table or [])), engine.derive_key(job.start.key, row), points
@@ -58,6 +64,10 @@ def seated(job: Job, seat: Seat | None) -> Job:
     """The job of one row, which holds nothing of the others."""
     if seat is None:
         return job
+    if seat.settings is not None:
+        algorithm = jax.tree.unflatten(jax.tree.structure(job.algorithm), seat.settings)
+        return job._replace(algorithm=algorithm, variants=None)
+    assert seat.key is not None
     problem = trees.changed(job.problem, data=rows.filled(job.problem.data, seat.data), table=None)
     points = job.start.points if seat.points is None else seat.points
     start = job.start._replace(key=seat.key, points=points)

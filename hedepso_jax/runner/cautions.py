@@ -35,6 +35,16 @@ def of_nan_gradient(job: Job) -> None:
     )
 
 
+def of_lost_polish(error: str) -> None:
+    """Warn that a polish did not fit in memory."""
+    notices.warn(
+        "The polish does not fit in memory, so this is the result without it, which may lack its "
+        "last digits. Reverse mode keeps every intermediate value: use jax.checkpoint in the "
+        "objective, or give the algorithm polish=hp.LBFGS(gradient='forward'). "
+        + error.partition(". ")[0]
+    )
+
+
 def of_lucky_draws(job: Job, result: Result) -> None:
     """Warn if a noisy search was stopped before it took its mean."""
     stops = Status.STOPPED_BY_CALLBACK, Status.TIME_LIMIT, Status.INTERRUPTED

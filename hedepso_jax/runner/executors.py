@@ -1,5 +1,6 @@
 """The loop of `loop.py` for a block of runs, under each of the two drivers."""
 
+import contextlib
 import functools
 from collections.abc import Callable, Container
 from concurrent.futures import Future
@@ -8,7 +9,7 @@ from typing import Any, NamedTuple, Protocol
 import jax
 import numpy as np
 
-from hedepso_jax.core import trees
+from hedepso_jax.core import forms, trees
 from hedepso_jax.core.ledger import Ledger
 from hedepso_jax.core.types import Array, PyTree, Whole
 from hedepso_jax.descent.polish import Polishing
@@ -18,7 +19,7 @@ from hedepso_jax.runner.choice import Choice
 from hedepso_jax.runner.compiling import programs, xla_options
 from hedepso_jax.runner.compiling.programs import Program, Signature
 from hedepso_jax.runner.compiling.workload import Workload
-from hedepso_jax.runner.devices.placement import Placement
+from hedepso_jax.runner.devices.placement import Placement, TooLarge
 from hedepso_jax.runner.job import Job
 from hedepso_jax.runner.loop import Run
 from hedepso_jax.runner.stepped import SteppedDriver
@@ -51,9 +52,8 @@ class Executor(Protocol):
 
 def _with_mending(job: Job) -> Job:
     assert job.algorithm.polish is not None
-    return job._replace(
-        algorithm=trees.changed(job.algorithm, polish=job.algorithm.polish.mending())
-    )
+    polish = job.algorithm.polish.mending()  # which has the same leaves, as variants need
+    return job._replace(algorithm=trees.changed(job.algorithm, polish=polish))
 
 
 class _Beginning(NamedTuple):
@@ -68,12 +68,14 @@ def _beginning(job: Signature) -> _Beginning:
         function = jax.jit(lambda leaves, index: loop.begin(job.structure.unflatten(leaves), index))
         return _Beginning(function, jax.eval_shape(function, list(job.leaves), _COUNT))
 
-    return programs.FACTS.get(("beginning", job), trace)
+    return programs.FACTS.get(("beginning", job, forms.platform()), trace)
 
 
-def shape_of_run(job: Job) -> Run:
-    """The shapes of one run."""
-    return _beginning(Signature.of(job)).shape
+def shape_of_run(job: Job, device: jax.Device | None = None) -> Run:
+    """The shapes of one run. Its trace is kept for the program of `device`."""
+    signature = Signature.of(job)
+    with forms.tracing_for(device.platform) if device else contextlib.nullcontext():
+        return _beginning(signature).shape
 
 
 def _advance(shared: tuple[Job, Whole, Whole], run: Run) -> Run:
@@ -106,7 +108,7 @@ class FusedExecutor:
         self._whole, self._seat = job, batch.seats(job, 0)
         whole, job = job, batch.seated(job, self._seat)
         self._placement, self._watch, self._signature = placement, watch, Signature.of(job)
-        self._job = jax.device_put(job, placement.sharding(is_per_run=False))
+        self._workload = workload
         self._fuse_mending = functools.cache(
             lambda: FusedExecutor(
                 _with_mending(whole), shape, choice, placement, workload, watch, ["polish"]
@@ -116,10 +118,11 @@ class FusedExecutor:
         is_branching = job.algorithm._stops_by_itself
         search = xla_options.for_search(device, choice.is_short, is_branching)
         self._programs: dict[str, Program] = {}
+        self._recipes: dict[str, tuple[Callable[[Placement], Program], Placement]] = {}
         # The search waits for this one, so the others are traced while it compiles.
         if "advance" in stages:
             counts = _COUNT, _COUNT
-            self._programs["advance"] = self._compile(_advance, counts, lambda: shape, search)
+            self._add("advance", _advance, counts, lambda: shape, search)
 
         def begin(shared: tuple[Job], index: jax.Array) -> Run:
             return _beginning(self._signature).function(jax.tree.leaves(shared), index)
@@ -128,7 +131,7 @@ class FusedExecutor:
             # The start of a search that branches is a small share of it.
             options = xla_options.for_work(device, _FIRST_POINTS * workload.numbers)
             options = options if is_branching else search
-            self._programs["begin"] = self._compile(begin, (), lambda: _COUNT, options)
+            self._add("begin", begin, (), lambda: _COUNT, options)
         if "polish" in stages and job.algorithm.polish is not None:
 
             def progress() -> Polishing:
@@ -136,17 +139,41 @@ class FusedExecutor:
                     job = self._signature.structure.unflatten(leaves)
                     return job.algorithm.polish.begin(FusedDriver(job.evaluator), ledger)
 
-                return jax.eval_shape(start, list(self._signature.leaves), shape.state.ledger)
+                with forms.tracing_for(device.platform):
+                    return jax.eval_shape(start, list(self._signature.leaves), shape.state.ledger)
 
             # The budget is traced, so the usual one stands for it.
             steps = np.inf if placement.lanes > 1 else 100 * job.problem.dim
             numbers = 0 if choice.is_short else steps * max(workload.numbers, 1)
             options = xla_options.for_work(device, numbers)
-            self._programs["polish"] = self._compile(_polish, (_FLAG, _COUNT), progress, options)
+            self._add("polish", _polish, (_FLAG, _COUNT), progress, options)
 
     @property
     def compilations(self) -> list[Future[jax.stages.Compiled]]:
         return [program.compiled for program in self._programs.values()]
+
+    @functools.cached_property
+    def _job(self) -> Job:
+        job = batch.seated(self._whole, self._seat)
+        return jax.device_put(job, self._placement.sharding(is_per_run=False))
+
+    def _add(self, name: str, *recipe: Any) -> None:
+        make: Callable[[Placement], Program] = functools.partial(self._compile, *recipe)
+        self._programs[name], self._recipes[name] = make(self._placement), (make, self._placement)
+
+    def _fitting(self, name: str) -> Program:
+        """The compiled program. One that is too large takes fewer runs at a time."""
+        while not (compiled := self._programs[name].compiled).done() or compiled.exception():
+            with self._watch.compiling():
+                try:
+                    compiled.result()
+                except TooLarge as error:
+                    make, placement = self._recipes[name]
+                    if placement.abreast == 1:
+                        raise
+                    placement = placement.narrowed(error.share)
+                    self._programs[name], self._recipes[name] = make(placement), (make, placement)
+        return self._programs[name]
 
     def _compile(
         self,
@@ -154,12 +181,13 @@ class FusedExecutor:
         numbers: tuple[jax.ShapeDtypeStruct, ...],
         one: Callable[[], PyTree],
         options: xla_options.Options,
+        placement: Placement,
     ) -> Program:
         """`function((job, *numbers), one run's input)`, over a block."""
-        placement = self._placement
 
         def in_seat(shared: tuple[Any, ...], own: tuple[batch.Seat | None, PyTree]) -> PyTree:
-            return function((batch.seated(shared[0], own[0]), *shared[1:]), own[1])
+            job = placement.prepared(batch.seated(shared[0], own[0]), self._workload)
+            return function((job, *shared[1:]), own[1])
 
         def trace() -> Program:
             shared = (self._signature.structure.unflatten(self._signature.leaves), *numbers)
@@ -179,6 +207,7 @@ class FusedExecutor:
                 donated=of_block[len(jax.tree.leaves(self._seat)) :]
                 if function is _advance
                 else (),
+                room=placement.room,
             )
 
         key = (
@@ -191,10 +220,7 @@ class FusedExecutor:
         return programs.WITH_OBJECTIVES.get(key, trace)
 
     def _run(self, name: str, indices: np.ndarray, *inputs: PyTree) -> PyTree:
-        compiled, outputs, _ = self._programs[name]
-        if not compiled.done():
-            with self._watch.compiling():
-                compiled.result()
+        compiled, outputs, _ = self._fitting(name)
         *numbers, own = inputs
         seats = batch.seats(self._whole, self._placement.fill(indices))
         found = compiled.result()(*jax.tree.leaves((self._job, numbers, seats, own)))

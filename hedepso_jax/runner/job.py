@@ -26,13 +26,29 @@ from hedepso_jax.search.starts import example, fitted_to, read_starts
 EVALS_PER_DIM = 10_000
 
 
+class Variants(NamedTuple):
+    """The leaves of `count` algorithms that differ in nothing else, with a row for each."""
+
+    count: int  # type: ignore[assignment]
+    leaves: list[Array]
+
+    @classmethod
+    def of(cls, algorithms: Sequence[Algorithm]) -> "Variants":
+        leaves = zip(*map(jax.tree.leaves, algorithms), strict=True)
+        return cls(len(algorithms), list(map(np.stack, leaves)))
+
+
 class Job(NamedTuple):
-    """`start.target` leaves out the problem's offset. History is recorded at `record_evals`."""
+    """`start.target` leaves out the problem's offset. History is recorded at `record_evals`.
+
+    Any `variants` stand in turn for `algorithm`, as the rows of `each` do for the data.
+    """
 
     evaluator: Evaluator
     algorithm: Algorithm
     start: engine.Start
     record_evals: Array | None
+    variants: Variants | None = None
 
     @property
     def problem(self) -> Problem:

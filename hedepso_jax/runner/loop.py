@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from hedepso_jax.core import checks, trees
+from hedepso_jax.core import checks, lanes, trees
 from hedepso_jax.core.findings import Minima
 from hedepso_jax.core.ledger import Ledger
 from hedepso_jax.core.result import History, Result, Status
@@ -16,7 +16,7 @@ from hedepso_jax.core.types import Array, Flag, Real, Whole
 from hedepso_jax.problem.driver import Driver, FusedDriver
 from hedepso_jax.problem.problem import Problem
 from hedepso_jax.runner.job import Job
-from hedepso_jax.search import engine, runaway
+from hedepso_jax.search import engine, interleaving, runaway
 from hedepso_jax.search.algorithm import Algorithm
 from hedepso_jax.search.records import Findings, State
 
@@ -70,7 +70,7 @@ def begin(job: Job, index: Whole) -> Run:
 def advance(
     driver: Driver, job: Job, run: Run, until: Whole = UNLIMITED, generations: Whole = UNLIMITED
 ) -> Run:
-    """Search until `until` evaluations are spent, for at most so many generations.
+    """Search until `until` evaluations are spent, for about so many generations.
 
     Where a run pauses has no effect on what it finds.
     """
@@ -79,10 +79,22 @@ def advance(
     first_tick = driver.read(run.state.tick)
     ticks = np.uint32(engine.TICKS_PER_PHASE * max(len(algorithm.phases()), 1))
 
+    is_interleaved = interleaving.suits(driver, algorithm)
+
     def continues(state: State, limit: Whole) -> jax.Array:
         ledger, tick = driver.read((state.ledger, state.tick))
+        goes_on = engine.is_searching(ledger, least) & (ledger.spent < limit)
         has_time = ((tick - first_tick) // ticks).astype(np.int32) < generations
-        return engine.is_searching(ledger, least) & (ledger.spent < limit) & has_time
+        if is_interleaved:  # the quick runs go on, where they would wait for the slow
+            has_time = lanes.count(goes_on & has_time) > 0
+        return goes_on & has_time
+
+    def record(before: jax.Array, state: State, history: History | None) -> History | None:
+        """The history after some generations, which began when `before` was spent."""
+        if record_evals is None:
+            return None
+        is_pending = before < record_evals
+        return driver.call(_recorded, algorithm, job.problem.offset, state, is_pending, history)
 
     def search(state: State, limit: Whole) -> State:
         return driver.loop(
@@ -93,16 +105,19 @@ def advance(
 
     def search_to_next_record(run: Run) -> Run:
         assert record_evals is not None
-        is_pending = driver.read(run.state.ledger).spent < record_evals
+        before = driver.read(run.state.ledger).spent
+        is_pending = before < record_evals
         state = search(
             run.state, (is_pending * record_evals + ~is_pending * until).min(initial=until)
         )
-        history = driver.call(
-            _recorded, algorithm, job.problem.offset, state, is_pending, run.history
-        )
-        return run._replace(state=state, history=history)
+        return run._replace(state=state, history=record(before, state, run.history))
 
-    if record_evals is None:
+    if is_interleaved:
+        state, history = interleaving.search(
+            driver, algorithm, run.state, lambda state: continues(state, until), record, run.history
+        )
+        run = run._replace(state=state, history=history)
+    elif record_evals is None:
         run = run._replace(state=search(run.state, until))
     else:
         run = driver.loop(lambda run: continues(run.state, until), search_to_next_record, run)

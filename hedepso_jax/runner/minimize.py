@@ -18,7 +18,7 @@ from hedepso_jax.problem import rows
 from hedepso_jax.problem.bounds import Bounds
 from hedepso_jax.problem.problem import Problem
 from hedepso_jax.runner import batch, cautions, explaining, traced
-from hedepso_jax.runner.devices.placement import own, read_devices, spread_over
+from hedepso_jax.runner.devices.placement import check_precision, own, read_devices, spread_over
 from hedepso_jax.runner.devices.processes import Team
 from hedepso_jax.runner.extras import Extras
 from hedepso_jax.runner.intake.admit import admit
@@ -110,6 +110,7 @@ def minimize(
         [1.5, 1.5]
     """
     chosen = read_devices(devices, of_all_processes=True)
+    check_precision(chosen[0])
     # Inside jit even a constant is traced. A traced call is its own process's business.
     is_traced = checks.is_traced((fun, args, seed, jax.device_put(np.int32(0))))
     with contextlib.nullcontext() if is_traced else Team(chosen).reporting_failure():

@@ -75,6 +75,7 @@ def make_plan(team: Team, call: Call, watch: Watch, supervisor: Supervisor) -> P
     whole, job = job, batch.seated(job, batch.seats(job, 0))
     # The programs of rows must not depend on how many there are.
     planned = _PLANNED_ROWS * len(team.devices) if has_rows else count
+    planned = planned if whole.variants is None else runs or 1
     # These see or stop all runs at once, so all advance together. Otherwise each block is
     # finished before the next begins, which keeps memory flat.
     watchers = {
@@ -108,10 +109,9 @@ def make_plan(team: Team, call: Call, watch: Watch, supervisor: Supervisor) -> P
         stepped = SteppedExecutor(whole, chosen, placed, workload, watch, supervisor)
         shape = stepped.shape
     else:
-        shape = shape_of_run(job)
-        placed = placement.place(
-            planned, placement.bytes_of((shape, batch.seats(whole, 0))), team.devices, job.evaluator
-        )
+        shape = shape_of_run(job, team.devices[0])
+        run_bytes = placement.bytes_of((shape, batch.seats(whole, 0)))
+        placed = placement.place(planned, run_bytes, team.devices, job, workload)
     check_memory(placed, count, shape, team.devices, job.problem, is_lockstep)
     saved = team.from_leader(checkpoint.load(shape) if checkpoint else None, like=(shape, False))
     if path is not None and job.problem.uses_host:

@@ -14,7 +14,7 @@ from hedepso_jax.descent.vigilance import Verdict
 from hedepso_jax.problem.outputs import check_first_values, check_level
 from hedepso_jax.runner import batch, cautions, explaining, loop
 from hedepso_jax.runner.devices.blocks import Block, deliver, join, never_begun
-from hedepso_jax.runner.devices.placement import own_runs
+from hedepso_jax.runner.devices.placement import is_out_of_memory, own_runs
 from hedepso_jax.runner.devices.processes import Team
 from hedepso_jax.runner.executors import Executor
 from hedepso_jax.runner.loop import Outcome
@@ -79,6 +79,7 @@ class Runner:
         self.evaluations_before = 0
         self.is_torn = False  # whether some block is in a state that no unbroken run has
         self.has_nan_gradient = False
+        self.polish_error: str | None = None
 
     @property
     def resumed_evaluations(self) -> int:
@@ -96,7 +97,8 @@ class Runner:
         """Return once the polish is compiled too. Otherwise it compiles while the search runs."""
         with self.watch.compiling():
             for program in self.plan.executor.compilations:
-                program.result()
+                with contextlib.suppress(MemoryError):  # its user deals with that
+                    program.result()
 
     def solve(self, numbers: np.ndarray | None = None) -> Result:
         """Run the search to its end, or until there is a reason to stop.
@@ -110,6 +112,8 @@ class Runner:
             result = self._solve(np.arange(math.prod(self.shape)) if numbers is None else numbers)
         if self.has_nan_gradient and not has_warned:
             cautions.of_nan_gradient(self.job)
+        if self.polish_error is not None:
+            cautions.of_lost_polish(self.polish_error)
         cautions.of_lucky_draws(self.job, result)
         return result
 
@@ -194,16 +198,25 @@ class Runner:
 
     def _polish(self, block: Block, blocks: list[Block]) -> None:
         """Other processes are not met until it is over, since each has its own number of slices."""
-        if self.job.algorithm.polish is not None:
-            others = self.evaluations_before + sum(b.spent() for b in blocks if b is not block)
-            progress = self._descend(self.plan.executor, block, block.to_polish(), others)
-            if progress is not None and (verdicts := np.asarray(verdict_of(progress))).any():
-                self.has_nan_gradient |= Verdict.BROKEN in verdicts
-                if self.supervisor.allows_evaluation():
-                    self.polish_pace = _Pace()  # its steps cost more
-                    rest = left_to_mend(progress)
-                    self._descend(self.plan.executor.mending(), block, rest, others)
-        block.is_complete = block.is_complete | (not self.supervisor.has_halted)
+        try:
+            if self.job.algorithm.polish is not None:
+                others = sum(each.spent() for each in blocks if each is not block)
+                self._polish_and_mend(block, self.evaluations_before + others)
+        except (MemoryError, jax.errors.JaxRuntimeError) as error:
+            # Without its polish, a noisy search has only a lucky draw to give.
+            if not is_out_of_memory(error) or self.job.problem.is_noisy:
+                raise
+            self.polish_error, block.lacks_polish = str(error), True
+        else:
+            block.is_complete = block.is_complete | (not self.supervisor.has_halted)
+
+    def _polish_and_mend(self, block: Block, others: int) -> None:
+        progress = self._descend(self.plan.executor, block, block.to_polish(), others)
+        if progress is not None and (verdicts := np.asarray(verdict_of(progress))).any():
+            self.has_nan_gradient |= Verdict.BROKEN in verdicts
+            if self.supervisor.allows_evaluation():
+                self.polish_pace = _Pace()  # its steps cost more
+                self._descend(self.plan.executor.mending(), block, left_to_mend(progress), others)
 
     def _descend(
         self, executor: Executor, block: Block, ledger: Ledger, others: int

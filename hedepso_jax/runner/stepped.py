@@ -36,11 +36,6 @@ from hedepso_jax.runner.watch import Watch
 _REMEMBERED = 8
 
 
-def _kind(request: Request) -> tuple[Any, bool, bool]:
-    """With the number of points, it tells the objective's programs apart."""
-    return request.derivative, request.reads_constraints, request.reads_residuals
-
-
 def _answer(evaluator: Evaluator, inputs: Inputs, *, kind: tuple[Any, bool, bool]) -> Answer:
     points, keys = inputs
     active = jnp.ones(len(points), bool)
@@ -253,7 +248,7 @@ class SteppedDriver(Driver):
         goes_on: Flag,
     ) -> tuple[tuple[Array, ...], Request, Flag]:
         """Repeat an exchange on flat lists, for as long as its requests need no special care."""
-        label = _kind(request), len(request.points)
+        label = request.kind, len(request.points)
         if (
             self._uses_host
             or self.evaluator.is_costly
@@ -319,7 +314,7 @@ class SteppedDriver(Driver):
         return self._one_by_one(request)
 
     def _at(self, request: Request, inputs: Inputs) -> Answer:
-        kind = _kind(request)
+        kind = request.kind
         function = functools.partial(_answer, kind=kind)
         return self._with_objective(function, (kind, len(inputs.points)), inputs)
 

@@ -8,11 +8,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.custom_batching import sequential_vmap
+from jax.custom_batching import custom_vmap, sequential_vmap
 
 from hedepso_jax.core import flags, trees
 from hedepso_jax.core.result import Result
+from hedepso_jax.core.types import PyTree
 from hedepso_jax.runner import batch, implicit, loop
+from hedepso_jax.runner.compiling.workload import workload_of
 from hedepso_jax.runner.devices.placement import bytes_of, check_memory, place
 from hedepso_jax.runner.executors import shape_of_run
 from hedepso_jax.runner.job import Job
@@ -23,22 +25,32 @@ def _solve_one(job: Job, place: jax.Array) -> loop.Outcome:
 
 
 def _search(job: Job, count: int, devices: tuple[jax.Device, ...]) -> Result:
-    run = shape_of_run(batch.seated(job, batch.seats(job, 0)))
-    placement = place(count, bytes_of(run), devices, job.evaluator)
+    run, workload = shape_of_run(batch.seated(job, batch.seats(job, 0))), workload_of(job.problem)
+    placement = place(count, bytes_of(run), devices, job, workload)
     check_memory(placement, count, run, devices, job.problem)
     indices = placement.blocks(np.arange(count))
 
-    def solve_all(job: Job) -> loop.Outcome:
+    def solve_all(job: Job, outer_lanes: int) -> loop.Outcome:
+        job = placement.prepared(job, workload, outer_lanes)
         outcomes = lax.map(
             functools.partial(placement.over_block(_solve_one), job), placement.fill(indices)
         )
         rows = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), outcomes)
         return trees.take(rows, np.argsort(indices, axis=None)[-count:])
 
+    def solve_abreast(lanes: int, is_batched: list[Job], job: Job) -> tuple[loop.Outcome, PyTree]:
+        leaves, rebuild = trees.flatten(job)
+        axes = [0 if flag else None for flag in jax.tree.leaves(is_batched)]
+        found = jax.vmap(lambda own: solve_all(rebuild(own), lanes), (axes,))(leaves)
+        return found, jax.tree.map(lambda _: True, found)
+
     # The caller's vmap is a batch of runs like any other, and a CPU takes those one at a time.
-    return loop.as_result(
-        job, (solve_all if placement.is_vectorised else sequential_vmap(solve_all))(job)
-    )
+    if placement.is_vectorised:
+        solver = custom_vmap(lambda job: solve_all(job, 1))
+        solver.def_vmap(solve_abreast)
+    else:
+        solver = sequential_vmap(lambda job: solve_all(job, 1))
+    return loop.as_result(job, solver(job))
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(1, 2))

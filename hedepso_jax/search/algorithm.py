@@ -17,7 +17,7 @@ from hedepso_jax.problem.driver import Driver, FusedDriver
 from hedepso_jax.problem.evaluation import Evaluator
 from hedepso_jax.problem.problem import Problem
 from hedepso_jax.search import engine
-from hedepso_jax.search.records import Context, Findings, Info, Phase, Proposal, State
+from hedepso_jax.search.records import Context, Findings, Info, Phase, Proposal, State, Stint
 from hedepso_jax.search.starts import for_one_run, read_starts
 
 
@@ -107,11 +107,19 @@ class Algorithm(Settings):
         """What the result gets from the state, apart from the ledger. It computes nothing."""
         return None
 
+    def _stints(self, driver: Driver) -> Sequence[Stint]:
+        """The loops that may follow a generation's phases. One that wants derivatives is first."""
+        return ()
+
     def _refine(self, driver: Driver, state: Any) -> State:
         """A local search after each generation, charged to `state.ledger`.
 
         Ask/tell and noise skip it, unless there are no phases. It is then the whole generation.
         """
+        for stint, is_due in [(stint, stint.is_due(state)) for stint in self._stints(driver)]:
+            if is_due is True:
+                return stint.take(state)
+            state = driver.when(is_due, stint.take, state, stint.is_rare)
         return state
 
     # What a caller uses.

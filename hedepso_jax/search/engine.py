@@ -257,13 +257,18 @@ def is_searching(ledger: Ledger, least: int) -> jax.Array:
     return has_budget & ~ledger.has_reached_target & ~ledger.has_converged
 
 
+def refines(driver: Driver, algorithm: Search) -> bool:
+    """Whether `_refine` follows the phases."""
+    return driver.refines or not algorithm.phases()
+
+
 def generation(driver: Driver, algorithm: Search, state: State) -> State:
     """Run every phase once."""
     for phase in range(len(algorithm.phases())):
         proposal, request = driver.call(propose, algorithm, driver.space, state, phase=phase)
         answer = driver.evaluate(request)
         state = driver.call(accept, algorithm, driver.space, state, proposal, answer, phase=phase)
-    return algorithm._refine(driver, state) if driver.refines or not algorithm.phases() else state
+    return algorithm._refine(driver, state) if refines(driver, algorithm) else state
 
 
 def step(driver: Driver, algorithm: Search, state: State) -> State:

@@ -11,9 +11,9 @@ from hedepso_jax.core.compare import Score
 from hedepso_jax.core.findings import Evidence, Minima
 from hedepso_jax.core.ledger import Ledger
 from hedepso_jax.core.random import Random
-from hedepso_jax.core.types import PyTree, Real, Whole
+from hedepso_jax.core.types import Flag, PyTree, Real, Whole
 from hedepso_jax.descent.polish import Polish
-from hedepso_jax.problem.driver import Driver
+from hedepso_jax.problem.driver import Dialogue, Driver
 
 
 @trees.record
@@ -161,6 +161,26 @@ Phase = tuple[
 ]
 
 
+class Stint(NamedTuple):
+    """A loop of requests within a generation. Of an algorithm's stints, exactly one `is_due`.
+
+    `state, fixed, first = open(state)`, then `last = run(state, fixed, first)`, and at last
+    `close(state, fixed, last)`. If `run` is only a `dialogue`, runs side by side need not wait for
+    one another. One that `is_rare` is not compiled until it is run.
+    """
+
+    open: Callable[[Any], tuple[Any, PyTree, Any]]
+    run: Callable[[Any, PyTree, Any], Any]
+    close: Callable[[Any, PyTree, Any], State]
+    dialogue: Dialogue | None
+    is_due: Callable[[Any], Flag] = lambda _: True
+    is_rare: bool = False
+
+    def take(self, state: State) -> State:
+        state, fixed, first = self.open(state)
+        return self.close(state, fixed, self.run(state, fixed, first))
+
+
 class Search(Protocol):
     """What the engine needs of an `Algorithm`, which in turn is built on the engine."""
 
@@ -177,5 +197,7 @@ class Search(Protocol):
     def phases(self) -> Sequence[Phase]: ...
 
     def _complete(self, driver: Driver, state: State) -> State: ...
+
+    def _stints(self, driver: Driver) -> Sequence[Stint]: ...
 
     def _refine(self, driver: Driver, state: State) -> State: ...

@@ -15,6 +15,7 @@ import hedepso_jax as hp
 from hedepso_jax.algorithms.registry import descriptions
 from hedepso_jax.problem.driver import FusedDriver
 from hedepso_jax.runner import loop
+from hedepso_jax.runner.compiling.workload import Workload
 from hedepso_jax.runner.devices.placement import Placement
 from hedepso_jax.runner.job import make_job
 from tests.counting import HostSpy, assert_same_bits
@@ -134,6 +135,7 @@ def slow_parts(function, job, block):
     """Lower a function of a run as an accelerator would get it, and count what is slow there."""
     placement = Placement(tuple(jax.devices()), lanes=4, is_vectorised=True)
     block = jax.tree.map(lambda x: jax.ShapeDtypeStruct((8, *x.shape), x.dtype), block)
+    job = placement.prepared(job, Workload())
     program = jax.jit(placement.over_block(function)).trace(job, block)
     text = program.lower(lowering_platforms=("cuda", "tpu")).as_text()
     assert not re.search(r"f64|callback|infeed|outfeed|stablehlo\.(send|recv|all_|coll)", text)
@@ -148,18 +150,13 @@ def job_of(problem, algorithm):
     return make_job(hp.suites.get(problem), algorithm, 0, None, None, None, 0)
 
 
-# What is left in each search; docs/devices.md says why. The usual two loops are the one over
-# generations, and the one for a last batch that the budget cuts short.
-USUAL = {"while": 2}
-TWO_PHASES = ("hedepso", "hedepso-nols", "hedepso-noapy", "hedepso-der1", "hedepso-depbest", "dmoa")
+# What is left in each search; docs/devices.md says why. The usual loop is that over generations.
+USUAL = {"while": 1}
 REMAINING = {
-    **{name: {"while": 3} for name in TWO_PHASES},
-    **{name: {"while": 1} for name in ("blpso", "clpso", "hclpso")},
-    "l-shade": {"while": 3},
-    "l-srtde": {"while": 3, "sort": 1},
-    "hedepso-plus": {"while": 8, "sort": 1, "scatter": 3},
+    "l-srtde": {"while": 1, "sort": 1},
+    "hedepso-plus": {"while": 5, "sort": 2, "scatter": 6},  # each for both kinds of pass
     "apso-dee": {"while": 1, "sort": 3, "scatter": 3},
-    "dmsdl-pso": {"while": 6, "scatter": 3},
+    "dmsdl-pso": {"while": 5, "scatter": 3},
 }
 
 
@@ -168,8 +165,8 @@ REMAINING = {
     [
         *((name, {}, REMAINING.get(name, USUAL)) for name in SCHEDULED),
         ("hedepso", {"adaptive": True, "accompany": "independent"}, USUAL),
-        ("apso-dee", {"population_size": 256}, {"while": 1}),
-        ("l-srtde", {"population_size": 128}, {"while": 3}),
+        ("apso-dee", {"population_size": 256}, USUAL),
+        ("l-srtde", {"population_size": 128}, USUAL),
     ],
 )
 @pytest.mark.parametrize("precision", ["float32"], indirect=True)

@@ -1,37 +1,131 @@
 """What only an accelerator would run, run here and compared with what a CPU runs."""
 
+import contextlib
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from hypothesis.extra.numpy import arrays
 
 import hedepso_jax as hp
-from hedepso_jax.core import trees
+from hedepso_jax.core import compare, forms, kernels, lanes, trees
+from hedepso_jax.core.random import Random
 from hedepso_jax.operators import sampling, shrinking
 from hedepso_jax.runner.devices import placement
-from tests.counting import assert_same_bits
+from tests.counting import SerialCalls, assert_same_bits
+
+ODD = [np.nan, np.inf, -np.inf, 0.0, 1e-30, -3e38]
+
+
+@contextlib.contextmanager
+def as_on(platform):
+    with pytest.MonkeyPatch.context() as patch, forms.tracing_for(platform):
+        patch.setattr(placement, "vectorises", lambda device: platform != "cpu")
+        yield
 
 
 @pytest.fixture
 def on_both(monkeypatch):
-    """Call a function as on a CPU and as on an accelerator. It must reach a branch between them."""
+    """Call a function as on a CPU and as on a TPU, which has the other form of every operation."""
 
-    def call(function, platform):
-        reached = []
+    def call(function):
+        picked, pick = set(), forms.pick
 
-        def choose(*operands, **ways):
-            reached.append(platform)
-            return ways.get(platform, ways["default"])(*operands)
+        def spy(*ways):
+            picked.add(forms.platform())
+            return pick(*ways)
 
-        with monkeypatch.context() as patch:
-            patch.setattr(jax.lax, "platform_dependent", choose)
-            patch.setattr(placement, "vectorises", lambda device: platform != "cpu")
-            patch.setattr("hedepso_jax.problem.driver._traced_once", lambda part, _: part)
-            answer = function()
-        assert reached
-        return answer
+        monkeypatch.setattr(forms, "pick", spy)
+        for platform in ("cpu", "tpu"):
+            with as_on(platform):
+                answer = function()
+            yield answer
+        assert "tpu" in picked
 
-    return lambda function: (call(function, "cpu"), call(function, "tpu"))
+    return lambda function: list(call(function))
+
+
+@pytest.mark.parametrize(("size", "shape"), [(1, (3,)), (7, ()), (23, (40,)), (50, (5, 12))])
+def test_take_keeps_nan_and_infinity_to_their_own_rows(on_both, size, shape):
+    random = np.random.default_rng(size)
+    rows = np.where(random.random((size, 3)) < 0.3, random.choice(ODD, (size, 3)), 1.5)
+    rows += np.arange(size)[:, None]
+    tree = rows, rows[:, 0], rows > 9, np.arange(2 * size, dtype=np.uint32).reshape(-1, 2)
+    index = np.resize(np.arange(-2, size + 2, dtype=np.int32)[::-1], shape)
+    expected = tuple(np.take(leaf, index, axis=0, mode="clip") for leaf in tree)
+    for taken in on_both(lambda: trees.take(tree, index)):
+        assert_same_bits(taken, expected)
+        assert [leaf.dtype for leaf in taken] == [leaf.dtype for leaf in tree]
+
+
+def test_put(on_both):
+    old, new = np.array([[np.nan, 1], [2, 3], [4, -np.inf]]), np.array([[np.inf, np.nan], [7, 8]])
+    index, mask = jnp.array([1, 0], jnp.int32), jnp.array([True, False])
+    for written in on_both(lambda: jax.jit(lambda: trees.put(jnp.array(old), index, new, mask))()):
+        np.testing.assert_array_equal(written, [old[0], new[0], old[2]])
+
+
+# What two float32 numbers can hold, with neighbours that only the second tells apart.
+PAIRS = st.builds(
+    lambda high, low: high * (1 + low * 2.0**-40),
+    st.sampled_from([*ODD[:4], -0.0, 1.0, -1.0, 2.0**100, -(2.0**-60)]),
+    st.integers(-3, 3),
+)
+
+
+@pytest.mark.parametrize("size", [12, 300])  # by comparing all pairs, and by sorting
+@given(data=st.data())
+def test_a_tpu_orders_float64_without_its_bits(size, data):
+    values = data.draw(arrays(float, size, elements=PAIRS))
+    with as_on("tpu"):
+        order = _order(values)
+    np.testing.assert_array_equal(order, np.argsort(values, kind="stable"))
+
+
+_order = jax.jit(lambda values: compare.order(hp.Score(value=values)))
+
+
+@pytest.mark.parametrize(("platform", "has_both"), [("tpu", False), ("cuda", True), ("cpu", True)])
+def test_a_users_own_jit_gets_the_forms_of_its_device(platform, has_both):
+    def best_row(rows):
+        return trees.take(rows, compare.order(hp.Score(value=rows[:, 0])))
+
+    text = jax.jit(best_row).trace(np.ones((9, 2))).lower(lowering_platforms=(platform,)).as_text()
+    reads_bits = any("bitcast" in line and "xf64" in line for line in text.splitlines())
+    assert (reads_bits, "stablehlo.gather" in text) == (has_both, has_both)
+
+
+@pytest.mark.parametrize(("fine", "coarse"), [((), (25, 3)), ((5, 4), (4, 7)), ((3,), (1, 1))])
+def test_packed_numbers_are_the_same(on_both, fine, coarse):
+    key = jnp.array([3, 4], jnp.uint32)
+    assert_same_bits(*on_both(jax.jit(lambda: Random(key, 9).packed(fine, coarse))))
+
+
+def test_sum_rows(on_both):
+    table = np.arange(135 * 2, dtype=np.int32).reshape(-1, 2)
+    for total in on_both(lambda: kernels.sum_rows(table)):
+        assert total.tolist() == table.sum(axis=0).tolist()
+
+
+def test_lanes_are_counted_through_every_vmap():
+    flags = np.array([[True, False, True], [False, False, True]])
+    assert lanes.count(flags[0]).tolist() == [1, 0, 1]
+    assert jax.vmap(lanes.count)(flags).tolist() == [[1, 0, 2]] * 2
+    assert jax.vmap(jax.vmap(lanes.count))(flags).tolist() == [[3] * 3] * 2
+
+
+def test_only_the_lanes_that_are_due_take_a_step(on_both):
+    small, any_size = ((lambda x, most=most: (x > 0) & (x < most), jnp.negative) for most in (3, 9))
+    numbers = jnp.array([1, np.nan, 5, -np.inf, np.inf, 0])
+    for step in (
+        lambda x: lanes.when_due(small, any_size, state=x),
+        lambda x: lanes.when_due_and_cheap(any_size, x),
+    ):
+        for after in on_both(lambda step=step: jax.vmap(step)(numbers)):
+            np.testing.assert_array_equal(after, [-1, np.nan, -5, -np.inf, np.inf, 0])
 
 
 def test_largest_at(on_both):
@@ -63,12 +157,17 @@ def test_subsets(on_both, dim):
     np.testing.assert_array_equal(on_cpu.sum(axis=1), counts)
 
 
+def holed(x):
+    """With NaN and infinity in a part of the box each."""
+    value = jnp.sum((x - 0.5) ** 2 + 3 * jnp.sin(2 * x) ** 2)
+    return jnp.where(x[0] > 4, jnp.nan, jnp.where(x[1] < -4, jnp.inf, value))
+
+
 def test_a_shrinking_search_differs_only_by_rounding(on_both):
     """L-SHADE writes rows, overwrites its archive, and has loops that differ between runs."""
 
     def solve():
-        # A new function each time, so that nothing traced for the other platform is reused.
-        problem = hp.Problem(lambda x: jnp.sum((x - 0.5) ** 2), [(-5, 5)] * 3)
+        problem = hp.Problem(holed, [(-5, 5)] * 3)
         return hp.minimize(problem, algorithm="l-shade", runs=5, max_evals=503)
 
     jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, rtol=1e-9), *on_both(solve))
@@ -76,10 +175,73 @@ def test_a_shrinking_search_differs_only_by_rounding(on_both):
 
 def test_a_generation_of_the_swarm_differs_only_by_rounding(on_both):
     def advance():
-        problem, algorithm = hp.suites.classic("rastrigin", 3), hp.HeDEPSO(population_size=40)
+        problem, algorithm = hp.Problem(holed, [(-5, 5)] * 3), hp.HeDEPSO(population_size=40)
         return jax.jit(lambda: algorithm.step(problem, algorithm.init(problem, 0, 500))[0])()
 
     jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, rtol=1e-9), *on_both(advance))
+
+
+def terraced(x):
+    """Its values and slopes have few digits, so that rounding cannot part two searches."""
+    coarse = jax.lax.stop_gradient(jnp.round(x * 2**12) / 2**12 - x) + x
+    return holed(coarse)
+
+
+@pytest.mark.parametrize("name", ["hedepso-plus", "auto"])
+@pytest.mark.thorough("hedepso-plus")
+def test_runs_side_by_side_do_not_wait_for_one_another(name, fused_loop):
+    counter, options = SerialCalls(terraced), {"algorithm": name, "max_evals": 4000, "tol": 0}
+
+    def solve(seed):
+        return hp.minimize(counter, [(-5, 5)] * 3, seed=seed, history=7, **options)
+
+    seeds, alone, apart = np.arange(6, dtype=np.int32), jax.jit(solve), []
+    for seed in seeds:
+        apart.append((alone(seed), counter.take()))
+    results, calls = zip(*apart, strict=True)
+    with as_on("gpu"):
+        together = jax.jit(jax.vmap(solve))(seeds)
+    assert max(calls) <= counter.take() <= 1.5 * max(calls)
+    expected = jax.tree.map(lambda *leaves: np.stack(leaves), *results)
+    assert len(set(expected.njev)) > 1  # the runs did want different things
+    jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, atol=1e-6), together, expected)
+
+
+def test_interleaved_runs_pause_and_resume(tmp_path):
+    options = {"algorithm": "hedepso-plus", "runs": 6, "max_evals": 3000, "history": 5}
+    options |= {"fun": holed, "bounds": [(-5, 5)] * 3}
+    with as_on("gpu"):
+        whole, path = hp.minimize(**options), tmp_path / "run"
+        first = hp.minimize(**options, checkpoint=path, callback=lambda r: r.nfev.min() > 500)
+        assert np.all(first.nfev < whole.nfev)
+        assert_same_bits(hp.minimize(**options, checkpoint=path), whole)
+
+
+@pytest.mark.parametrize("kind", ["constrained", "fit", "noisy"])
+@pytest.mark.thorough
+def test_auto_side_by_side_with_other_kinds_of_request(kind):
+    options, times = {"algorithm": "auto", "runs": 4, "max_evals": 6000}, np.linspace(0, 5, 40)
+    with as_on("gpu"):
+        if kind == "constrained":
+            limits = hp.Constraints(lambda x: jnp.concatenate([1 - x, jnp.tile(x - 9, 9)]))
+            found = hp.minimize(lambda x: x @ x, [(-5, 5)] * 2, constraints=limits, **options)
+        elif kind == "fit":
+            found = hp.fit(
+                lambda p, t: p[0] * jnp.sin(p[1] * t), times, np.sin(times), [(0, 9)] * 2, **options
+            )
+        else:
+            noisy = hp.noisy(lambda x, key: jnp.sum((x - 1) ** 2) + 1e-4 * jax.random.normal(key))
+            found = hp.minimize(noisy, [(-5, 5)] * 2, **options)
+    np.testing.assert_allclose(found.x, np.ones((4, 2)), atol=0.02 if kind == "noisy" else 1e-6)
+
+
+def test_the_runs_that_bfgs_leaves_out_change_nothing(on_both, fused_loop):
+    """Those that reach the target in the search have no polish."""
+    options = {"runs": 8, "max_evals": 1000, "target": 1e-2, "devices": jax.devices()[0]}
+    apart, together = on_both(lambda: hp.minimize(lambda x: x @ x, [(-5, 5)] * 3, **options))
+    assert 0 < np.sum(apart.njev == 0) < 8 and together.success.all()
+    np.testing.assert_array_equal(together.njev == 0, apart.njev == 0)
+    np.testing.assert_allclose(together.fun, apart.fun, atol=1e-12)
 
 
 @pytest.mark.parametrize("way", ["plain", "resumed", "jit"])

@@ -9,10 +9,11 @@ import numpy as np
 import pytest
 
 import hedepso_jax as hp
-from hedepso_jax.problem.evaluation import Evaluator
 from hedepso_jax.runner import runner
-from hedepso_jax.runner.compiling import traces
+from hedepso_jax.runner.compiling import programs, traces
+from hedepso_jax.runner.compiling.workload import Workload
 from hedepso_jax.runner.devices import placement
+from hedepso_jax.runner.job import make_job
 from tests.counting import Spy, assert_same_bits
 
 BOUNDS = [(-5, 5)] * 3
@@ -40,12 +41,71 @@ def test_blocks_follow_the_memory_of_an_accelerator(monkeypatch):
     monkeypatch.setattr(jax, "process_index", lambda _: 0)
 
     def lanes(memory, runs):
-        problem = Evaluator(hp.Problem(bowl, BOUNDS))
-        return placement.place(runs, 10**6, (Accelerator(memory),), problem).lanes
+        job = make_job(hp.Problem(bowl, BOUNDS), "de", 0, None, None, None, 0)
+        return placement.place(runs, 10**6, (Accelerator(memory),), job, Workload()).lanes
 
     # A sixteenth of 16 GB holds 1,000 runs of 1 MB. Blocks are evened out, and never empty.
     assert [lanes(16 * 10**9, runs) for runs in (7, 1000, 1002, 10**5)] == [7, 1000, 501, 1000]
     assert [lanes(memory, 10**5) for memory in (10**6, 8 * 10**9, 80 * 10**9)] == [1, 500, 5000]
+
+
+def test_float64_on_a_tpu_is_refused_before_any_work(monkeypatch, tmp_path):
+    tpu = Accelerator(16 * 10**9, "tpu")
+    monkeypatch.setattr(jax, "process_index", lambda _: 0)
+    for name in ("devices", "local_devices"):
+        monkeypatch.setattr(jax, name, lambda backend=None: [tpu])
+    study = hp.studies.Study("classic/sphere", "de")
+    for call in (solve, lambda: hp.AskTell(BOUNDS), lambda: hp.studies.run(study, tmp_path)):
+        with pytest.raises(ValueError, match=r"A TPU has no float64.*Use float32"):
+            call()
+    assert not list(tmp_path.iterdir())
+
+
+def misfit(x, times):
+    """The compiler stores a residual for each sample, point and run."""
+    return jnp.sum(jnp.sort(jnp.abs(x[0] * jnp.sin(x[1] * times) - 2 * jnp.sin(times))))
+
+
+@pytest.mark.parametrize("is_estimated", [True, False])
+def test_an_objective_that_is_too_large_gets_fewer_runs_at_a_time(monkeypatch, is_estimated):
+    def fit():
+        options = {"algorithm": "de", "runs": 23, "max_evals": 100, "devices": jax.devices()[0]}
+        return hp.minimize(misfit, [(0, 3)] * 2, args=(np.linspace(0, 5, 2000),), **options)
+
+    expected, sizes = fit(), []
+    refuse = programs.refuse_if_too_large
+    monkeypatch.setattr(placement, "vectorises", lambda device: True)
+    monkeypatch.setattr(placement, "memory_of", lambda device: 4e6)  # all runs need 7.4 MB
+    monkeypatch.setattr(
+        programs, "refuse_if_too_large", lambda *a: (refuse(*a), sizes.append(a[0]))
+    )
+    if not is_estimated:
+        monkeypatch.setattr(placement, "_numbers_of_batch", lambda *_: 1)
+    programs.WITH_OBJECTIVES.clear()
+    np.testing.assert_allclose(fit().fun, expected.fun, rtol=1e-9)
+    assert 6e5 < max(sizes) < 4e6  # more than one run needs
+
+
+def long_chain(x):
+    """Its value needs little memory, and its gradient 4.8 MB."""
+    step = lambda y, _: (y + 1e-9 * jnp.sin(y), None)  # noqa: E731
+    return jnp.mean(jax.lax.scan(step, jnp.tile(x, 100), length=2000)[0] ** 2)
+
+
+@pytest.mark.parametrize("is_vectorised", [False, True])
+def test_a_polish_that_does_not_fit_loses_nothing(monkeypatch, tmp_path, is_vectorised):
+    monkeypatch.setattr(placement, "vectorises", lambda device: is_vectorised)
+    algorithm = hp.algorithm("de", population_size=5, polish=hp.LBFGS(max_share=0.5))
+    options = {"algorithm": algorithm, "runs": 2, "max_evals": 40, "checkpoint": tmp_path / "run"}
+    options |= {"devices": jax.devices()[0], "max_seconds": 1000}
+    with monkeypatch.context() as small:
+        small.setattr(placement, "memory_of", lambda device: 2e6)
+        with pytest.warns(hp.HeDEPSOWarning, match="polish does not fit in memory.*checkpoint"):
+            rough = hp.minimize(long_chain, BOUNDS, **options)
+    assert rough.success.all() and rough.nfev.tolist() == [20, 20] and rough.fun.min() > 1e-3
+    np.testing.assert_allclose(rough.fun, jax.vmap(long_chain)(rough.x))
+    programs.WITH_OBJECTIVES.clear()
+    assert hp.minimize(long_chain, BOUNDS, **options).fun.max() < 1e-9  # with more memory
 
 
 @pytest.mark.parametrize("is_vectorised", [False, True])

@@ -11,8 +11,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import hedepso_jax as hp
-from hedepso_jax.problem.evaluation import Evaluator
+from hedepso_jax.runner.compiling.workload import Workload
 from hedepso_jax.runner.devices import placement
+from hedepso_jax.runner.job import make_job
 from tests.counting import Spy, assert_same_bits, compilations
 
 BOUNDS = [(-5, 5)] * 3
@@ -53,8 +54,8 @@ def test_run_i_depends_on_the_seed_and_i_alone(driver):
 def test_devices_and_vectorising_change_only_rounding(monkeypatch, fused_loop):
     options = {"runs": 5, "max_evals": 1003, "history": 3, "algorithm": "hedepso-nols"}
     spread = solve(**options)
-    problem = Evaluator(hp.Problem(rastrigin, BOUNDS))
-    assert len(placement.place(5, 1000, placement.read_devices(None), problem).devices) == 2
+    job = make_job(hp.Problem(rastrigin, BOUNDS), "de", 0, None, None, None, 0)
+    assert len(placement.place(5, 1000, placement.read_devices(None), job, Workload()).devices) == 2
     on_one = solve(**options, devices=jax.devices()[1])
     monkeypatch.setattr(placement, "vectorises", lambda device: True)  # as on an accelerator
     for other in (on_one, solve(**options)):

@@ -10,6 +10,7 @@ import pandas as pd
 import pytest
 
 import hedepso_jax as hp
+from hedepso_jax.runner.devices import placement
 from hedepso_jax.studies import Study, load, run
 from hedepso_jax.studies.running import solving
 from hedepso_jax.studies.running import sweep as sweeping
@@ -97,6 +98,48 @@ def test_a_grid_compiles_once_and_old_programs_are_released(monkeypatch, fused_l
     results = run(study("classic/sphere", grid, dims=[1, 2, 3], history=0))
     assert results.runs["error"].nunique() == 45 and results.history.empty
     assert len(programs) == 3 and programs[0]() is None
+
+
+@pytest.fixture
+def batches(monkeypatch):
+    """Act as an accelerator, and list the runs of each cell in each batch."""
+    seen, solve = [], solving.Solver.solve
+    monkeypatch.setattr(placement, "vectorises", lambda device: True)
+
+    def watched(self, batch):
+        seen.append([len(chunk.numbers) for chunk in batch])
+        return solve(self, batch)
+
+    monkeypatch.setattr(solving.Solver, "solve", watched)
+    return seen
+
+
+def test_on_an_accelerator_the_cells_of_one_shape_share_a_block(batches, tmp_path):
+    strides = [0.1, 0.2, 0.3, 0.4]
+    algorithms = [{"name": Steps, "grid": {"stride": strides}}, Steps(population_size=4)]
+    run(study(algorithms=Steps(stride=0.2), runs=2, batch=8), tmp_path / "alone")
+    run(study(algorithms=algorithms, runs=2, batch=8), tmp_path / "grid")
+    results = run(study(algorithms=algorithms, runs=7, batch=8), tmp_path / "grid")
+    assert batches == [[2], [2] * 4, [2], [5] * 3, [5], [5]]
+    values = results.runs["value"].to_numpy().reshape(5, 7)
+    assert values[1, :2].tolist() == load(tmp_path / "alone").runs["value"].tolist()
+    for stride, found in zip(strides, values, strict=False):
+        alone = hp.minimize(toys.problem, algorithm=Steps(stride=stride), **SMALL | {"runs": 7})
+        np.testing.assert_allclose(found, alone.fun, rtol=1e-12)
+
+
+def test_a_cell_that_fails_in_a_shared_block_fails_alone(batches, monkeypatch):
+    tables = solving.Task.tables
+
+    def faulty(task, *parts):
+        return 1 / 0 if task.cell.contender.algorithm.stride == 0.2 else tables(task, *parts)
+
+    monkeypatch.setattr(solving.Task, "tables", faulty)
+    grid = {"name": Steps, "grid": {"stride": [0.1, 0.2, 0.3]}}
+    with pytest.warns(RuntimeWarning, match=r"stride=0\.2.* failed"):
+        results = run(study(algorithms=grid, batch=8))
+    assert batches[0] == [5] * 3 and len(results.runs) == 10
+    assert [bool(failure) for failure in results.cells["failure"]] == [False, True, False]
 
 
 def test_a_failure_loses_nothing_else_and_is_tried_again(tmp_path):

@@ -1,7 +1,6 @@
 """`"auto"`: descents first, then wider searches, until the evidence is enough."""
 
 import dataclasses
-import functools
 from collections.abc import Sequence
 from typing import ClassVar
 
@@ -10,10 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from hedepso_jax.algorithms.auto import agenda, descents, evidence, samplers, turns
-from hedepso_jax.algorithms.auto.agenda import Agenda, Part, Shares
-from hedepso_jax.algorithms.auto.descents import Descents
-from hedepso_jax.algorithms.auto.evidence import Knowledge
-from hedepso_jax.algorithms.auto.turns import Method, Notes
+from hedepso_jax.algorithms.auto.agenda import Part, Shares
+from hedepso_jax.algorithms.auto.turns import AutoState, Method
 from hedepso_jax.core.findings import Minima
 from hedepso_jax.core.random import Random
 from hedepso_jax.core.settings import setting
@@ -22,23 +19,10 @@ from hedepso_jax.descent.paced import Paced
 from hedepso_jax.problem.driver import Driver
 from hedepso_jax.problem.space import Space
 from hedepso_jax.search.algorithm import Algorithm
-from hedepso_jax.search.records import Findings, Phase, State
+from hedepso_jax.search.records import Findings, Phase, State, Stint
 
 REVISION = 1  # raise it with any change to the method or to its state
 _KEPT_MINIMA = 32
-
-
-class AutoState(State):
-    """`position` is the first population. Each part keeps its own state."""
-
-    agenda: Agenda
-    known: Knowledge
-    descents: Descents
-    samplers: dict[str, PyTree]
-
-    @property
-    def notes(self) -> Notes:
-        return Notes(self.ledger, self.agenda, self.known, self.tick)
 
 
 class Auto(Algorithm):
@@ -74,30 +58,16 @@ class Auto(Algorithm):
         descent = descents.suited_to(driver)
         return driver.call(_begin, self, descent, driver.space, state)
 
-    def _refine(self, driver: Driver, state: AutoState) -> AutoState:
-        """One turn. A part is compiled only when it first has one."""
+    def _stints(self, driver: Driver) -> Sequence[Stint]:
+        """The turn of each part."""
         descent = descents.suited_to(driver)
         mode = None
         if not driver.is_noisy:
             mode = descents.gradient_mode(driver, descent, self.gradient)
         shares = self._shares[2 if descent.reads_residuals else mode in ("finite", None)]
         method = Method(descent, mode, shares, self.minima)
-
-        def descend(state: AutoState) -> AutoState:
-            notes, own = turns.descend(driver, method, state.key, state.notes, state.descents)
-            return state.replace(descents=own, **notes._asdict())
-
-        def sample(part: Part, state: AutoState) -> AutoState:
-            own = state.samplers[part.name]
-            notes, own = turns.sample(driver, method, state.key, part, state.notes, own)
-            return state.replace(samplers=state.samplers | {part.name: own}, **notes._asdict())
-
-        due = driver.read(state.agenda.part)
-        if mode is not None:
-            state = driver.when(due < Part.SCANNING.value, descend, state)
-        for part in turns.samplers_beside(descent):
-            state = driver.when(due == part.value, functools.partial(sample, part), state, True)
-        return state
+        sampling = [turns.sampling(driver, method, part) for part in turns.samplers_beside(descent)]
+        return sampling if mode is None else [turns.descending(driver, method), *sampling]
 
     def _given_more(self, state: AutoState) -> AutoState:
         """Saved runs whose budget has grown. A population that has shrunk must begin again."""

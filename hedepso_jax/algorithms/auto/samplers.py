@@ -10,7 +10,7 @@ from hedepso_jax.algorithms.auto.evidence import Ending
 from hedepso_jax.core.compare import Score
 from hedepso_jax.core.ledger import Ledger, affordable
 from hedepso_jax.core.random import Random
-from hedepso_jax.core.types import Flag, PyTree, Whole
+from hedepso_jax.core.types import Flag, PyTree
 from hedepso_jax.descent.drive import Progress
 from hedepso_jax.problem.driver import Dialogue, Driver
 from hedepso_jax.problem.requests import Answer, Request
@@ -81,11 +81,10 @@ def _tell(turn: Turn, progress: Progress[Own], batch: Proposal, answer: Answer) 
     )
 
 
-def take_turn(
-    driver: Driver, turn: Turn, ledger: Ledger, own: Own, is_new: Flag, steps: Whole
-) -> tuple[Ledger, Own]:
-    """Go on with a search, or begin the next if it `is_new`. The sampler has had `steps`."""
+DIALOGUE = Dialogue(_ask, _tell)
+
+
+def open_turn(driver: Driver, turn: Turn, ledger: Ledger, own: Own, is_new: Flag) -> Progress[Own]:
+    """Go on with a search, or begin the next if it `is_new`."""
     own = driver.when(is_new, lambda last: driver.call(_begin, turn, ledger, last), own)
-    return driver.converse(
-        Dialogue(_ask, _tell), turn, driver.call(_resume, turn, ledger, own), steps
-    )[:2]
+    return driver.call(_resume, turn, ledger, own)

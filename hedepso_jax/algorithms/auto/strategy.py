@@ -4,6 +4,7 @@ It needs no gradients, learns ill-conditioned shapes, and sees a funnel under ri
 """
 
 import dataclasses
+import functools
 from typing import NamedTuple
 
 import jax
@@ -11,7 +12,7 @@ import jax.numpy as jnp
 
 from hedepso_jax.algorithms.auto.evidence import Ending
 from hedepso_jax.algorithms.auto.samplers import BATCH
-from hedepso_jax.core import compare, trees
+from hedepso_jax.core import compare, lanes, trees
 from hedepso_jax.core.compare import Score
 from hedepso_jax.core.ledger import Ledger
 from hedepso_jax.core.random import Random
@@ -136,12 +137,8 @@ class Strategy:
     ) -> Run:
         normal, score = shrinking.overwrite((own.normal, own.score), (batch.memo, score), own.done)
         own = own._replace(normal=normal, score=score, done=own.done + BATCH)
-        # A loop is the `cond` that costs nothing when it is idle.
-        return jax.lax.while_loop(
-            lambda run: run.done >= jnp.maximum(run.size, 1),
-            lambda run: _close(space, ledger, run),
-            own,
-        )
+        close = functools.partial(_close, space, ledger)
+        return lanes.when_due((lambda run: run.done >= jnp.maximum(run.size, 1), close), state=own)
 
     def ending(self, space: Space, ledger: Ledger, own: Run) -> Ending:
         return Ending(own.has_ended, own.best, own.first)

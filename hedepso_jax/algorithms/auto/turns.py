@@ -18,12 +18,14 @@ from hedepso_jax.core import compare, trees
 from hedepso_jax.core.ledger import Ledger
 from hedepso_jax.core.types import Flag, PyTree
 from hedepso_jax.descent import drive, paced
+from hedepso_jax.descent.drive import Course, Progress
 from hedepso_jax.descent.paced import Paced
 from hedepso_jax.problem.driver import Driver
 from hedepso_jax.problem.linearising import RIVAL
 from hedepso_jax.problem.requests import GradientMode
 from hedepso_jax.problem.space import Space
 from hedepso_jax.search import engine
+from hedepso_jax.search.records import State, Stint
 
 GRADIENT_COST = 3
 _WIDE_EVALS = 100  # for each variable, by which CMA-ES has had its chance
@@ -63,6 +65,19 @@ class Notes(NamedTuple):
     agenda: Agenda
     known: Knowledge
     tick: jax.Array
+
+
+class AutoState(State):
+    """`position` is the first population. Each part keeps its own state."""
+
+    agenda: Agenda
+    known: Knowledge
+    descents: Descents
+    samplers: dict[str, PyTree]
+
+    @property
+    def notes(self) -> Notes:
+        return Notes(self.ledger, self.agenda, self.known, self.tick)
 
 
 def _is_due(ledger: Ledger, is_own: jax.Array) -> jax.Array:
@@ -109,7 +124,7 @@ def _review(
 
 def _open_descent(
     method: Method, space: Space, key: jax.Array, notes: Notes, own: Descents
-) -> tuple[Descents, drive.Course[paced.Walk], drive.Progress[paced.Walk]]:
+) -> tuple[Descents, Course[paced.Walk], Progress[paced.Walk]]:
     assert method.mode is not None
     ledger, plan, known, _ = notes
     to_beat, scores = ledger.best_score, known.catalogue.score
@@ -146,18 +161,33 @@ def _close_descent(
     ), own
 
 
-def descend(
-    driver: Driver, method: Method, key: jax.Array, notes: Notes, own: Descents
-) -> tuple[Notes, Descents]:
+def descending(driver: Driver, method: Method) -> Stint:
     """The turn of a part that descends."""
-    cost = gradient_cost(method.descent, driver.space.dim)
-    steps = driver.read(notes.agenda.evals)[: Part.SCANNING].sum() // cost
-    driver.prepare(_close_descent, method, driver.space, notes, own)
-    own, course, first = driver.call(_open_descent, method, driver.space, key, notes, own)
-    first = descents.mend_if(driver, own.mends, course, first)
-    ledger, walk, _ = drive.take_turn(driver, course, first, steps)
-    after = notes._replace(ledger=ledger), own._replace(walk=walk)
-    return driver.call(_close_descent, method, driver.space, *after)
+    assert method.mode is not None
+    space, cost = driver.space, gradient_cost(method.descent, driver.space.dim)
+
+    def begin(state: AutoState) -> tuple[AutoState, Course[paced.Walk], Progress[paced.Walk]]:
+        notes, own = state.notes, state.descents
+        driver.prepare(_close_descent, method, space, notes, own)
+        own, course, first = driver.call(_open_descent, method, space, state.key, notes, own)
+        first = descents.mend_if(driver, own.mends, course, first)
+        return state.replace(descents=own), course, first
+
+    def run(
+        state: AutoState, course: Course[paced.Walk], first: Progress[paced.Walk]
+    ) -> Progress[paced.Walk]:
+        steps = driver.read(state.agenda.evals)[: Part.SCANNING].sum() // cost
+        return drive.take_turn(driver, course, first, steps)
+
+    def close(state: AutoState, _: Course[paced.Walk], last: Progress[paced.Walk]) -> AutoState:
+        after = state.notes._replace(ledger=last.ledger), state.descents._replace(walk=last.walk)
+        notes, own = driver.call(_close_descent, method, space, *after)
+        return state.replace(descents=own, **notes._asdict())
+
+    def is_due(state: AutoState) -> jax.Array:
+        return driver.read(state.agenda.part) < Part.SCANNING.value
+
+    return Stint(begin, run, close, drive.dialogue_for(method.mode), is_due)
 
 
 def _open_sampling(
@@ -176,11 +206,24 @@ def _close_sampling(method: Method, turn: samplers.Turn, notes: Notes, own: PyTr
     return _review(method, notes._replace(known=known), has_gained, ending, False)
 
 
-def sample(
-    driver: Driver, method: Method, key: jax.Array, part: Part, notes: Notes, own: PyTree
-) -> tuple[Notes, PyTree]:
-    """The turn of a part that needs values alone."""
-    turn, is_new = driver.call(_open_sampling, driver.space, key, notes, part=part)
-    steps = driver.read(notes.agenda.evals)[part.value] // samplers.BATCH
-    ledger, own = samplers.take_turn(driver, turn, notes.ledger, own, is_new, steps)
-    return driver.call(_close_sampling, method, turn, notes._replace(ledger=ledger), own), own
+def sampling(driver: Driver, method: Method, part: Part) -> Stint:
+    """The turn of a part that needs values alone. It is compiled only when it first has one."""
+
+    def begin(state: AutoState) -> tuple[AutoState, samplers.Turn, Progress[PyTree]]:
+        turn, is_new = driver.call(_open_sampling, driver.space, state.key, state.notes, part=part)
+        own = state.samplers[part.name]
+        return state, turn, samplers.open_turn(driver, turn, state.ledger, own, is_new)
+
+    def run(state: AutoState, turn: samplers.Turn, first: Progress[PyTree]) -> Progress[PyTree]:
+        steps = driver.read(state.agenda.evals)[part.value] // samplers.BATCH
+        return driver.converse(samplers.DIALOGUE, turn, first, steps)
+
+    def close(state: AutoState, turn: samplers.Turn, last: Progress[PyTree]) -> AutoState:
+        notes = state.notes._replace(ledger=last.ledger)
+        notes = driver.call(_close_sampling, method, turn, notes, last.walk)
+        return state.replace(samplers=state.samplers | {part.name: last.walk}, **notes._asdict())
+
+    def is_due(state: AutoState) -> jax.Array:
+        return driver.read(state.agenda.part) == part.value
+
+    return Stint(begin, run, close, samplers.DIALOGUE, is_due, is_rare=True)

@@ -2,17 +2,17 @@
 
 import dataclasses
 import functools
+from collections.abc import Sequence
 from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 
 from hedepso_jax.algorithms.plus import minima
 from hedepso_jax.algorithms.plus.minima import Minima
 from hedepso_jax.algorithms.plus.points import DriftingLSRTDE, has_collapsed, is_level
 from hedepso_jax.algorithms.rivals.differential.lsrtde import LSRTDEState
-from hedepso_jax.core import compare, trees
+from hedepso_jax.core import compare, lanes, trees
 from hedepso_jax.core.compare import Score
 from hedepso_jax.core.ledger import Ledger
 from hedepso_jax.core.random import fold_in
@@ -24,7 +24,7 @@ from hedepso_jax.operators import shrinking
 from hedepso_jax.problem.driver import Driver
 from hedepso_jax.problem.requests import Autodiff
 from hedepso_jax.problem.space import Space
-from hedepso_jax.search.records import Context, Proposal, State
+from hedepso_jax.search.records import Context, Proposal, State, Stint
 
 _LARGEST_DEFAULT = 2000
 _STEPS = 50  # between two chances to record, save or stop
@@ -122,17 +122,20 @@ class HeDEPSOPlus(DriftingLSRTDE):
         state = super().accept(state, proposal, score, context)
         if not self.restarts:
             return state
-        # As in `shrinking.close_if_complete`, a loop is the `cond` that costs nothing when idle.
         has_ended = functools.partial(has_collapsed, context.width)
-        return lax.while_loop(has_ended, functools.partial(_redraw, context), state)
+        return lanes.when_due_and_cheap((has_ended, functools.partial(_redraw, context)), state)
 
-    def _refine(self, driver: Driver, state: HeDEPSOPlusState) -> HeDEPSOPlusState:
+    def _stints(self, driver: Driver) -> Sequence[Stint]:
         mode = "finite" if driver.is_constrained else driver.gradient_mode(self.gradient)
         if mode == "finite":
-            return state
-        state, course, first = driver.call(_open_turn, self, driver.space, state, mode=mode)
-        ledger, found, _ = drive.descend(driver, course, first)
-        return state.replace(ledger=ledger, minima=found)
+            return ()
+        stint = Stint(
+            open=lambda state: driver.call(_open_turn, self, driver.space, state, mode=mode),
+            run=lambda _, course, first: drive.descend(driver, course, first),
+            close=lambda state, _, last: state.replace(ledger=last.ledger, minima=last.walk),
+            dialogue=drive.dialogue_for(mode),
+        )
+        return (stint,)
 
 
 class _Turn(NamedTuple):
@@ -173,7 +176,7 @@ def _open_turn(
     def must_close(state: HeDEPSOPlusState) -> jax.Array:
         return ~state.is_closing & _is_late(plus.closing_steps, state.ledger, state.minima)
 
-    state = lax.while_loop(must_close, _begin_closing, state)
+    state = lanes.when_due_and_cheap((must_close, _begin_closing), state)
     breeding = minima.Breeding(
         key=fold_in(state.key, 1),
         scale_factor=plus.scale_factor,

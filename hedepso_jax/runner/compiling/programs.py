@@ -14,13 +14,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from hedepso_jax.core import checks, flags, trees
+from hedepso_jax.core import checks, flags, forms, trees
 from hedepso_jax.core.types import PyTree
 from hedepso_jax.runner.compiling import disk, xla_options
 from hedepso_jax.runner.compiling.xla_options import Options
-from hedepso_jax.runner.devices.placement import refuse_if_too_large
+from hedepso_jax.runner.devices.placement import TooLarge, is_out_of_memory, refuse_if_too_large
 
 Kept = TypeVar("Kept")
+
+_SHRINK = (
+    "The objective is evaluated for a whole population at once: use a smaller population_size, or "
+    "less data in args."
+)
 
 
 class Shelf(Generic[Kept]):
@@ -59,16 +64,17 @@ def shape_of(leaf: Any) -> jax.ShapeDtypeStruct:
 
 @dataclasses.dataclass(frozen=True)
 class Signature:
-    """What a program depends on: the structure and shapes of its inputs, and the precision."""
+    """What a program depends on: the structure and shapes of its inputs, and JAX's modes."""
 
     structure: Any
     leaves: tuple[jax.ShapeDtypeStruct, ...]
     precision: np.dtype
+    forms: str | None
 
     @classmethod
     def of(cls, inputs: PyTree) -> "Signature":
         leaves, structure = jax.tree.flatten(inputs)
-        return cls(structure, tuple(map(shape_of, leaves)), checks.float_type())
+        return cls(structure, tuple(map(shape_of, leaves)), checks.float_type(), forms.platform())
 
     def zeros(self) -> PyTree:
         """NumPy arrays of these shapes, in this structure."""
@@ -82,7 +88,7 @@ class Signature:
         if not trees.is_built_in(self.structure.unflatten(self.leaves)):
             return None
         shapes = [(leaf.shape, str(leaf.dtype)) for leaf in self.leaves]
-        return f"{_describe(self.structure)} {shapes} {self.precision}"
+        return f"{_describe(self.structure)} {shapes} {self.precision} {self.forms}"
 
 
 def _describe(structure: Any) -> str:
@@ -120,11 +126,12 @@ def compile_program(
     shardings: tuple[Sequence[jax.sharding.Sharding], jax.sharding.Sharding] | None = None,
     donated: Sequence[int] = (),
     disk_key: str | None = None,
+    room: float = 1,
 ) -> Program:
     """Trace `function(*inputs)` now, so that any fault shows, and compile it in the background.
 
     `shardings` are those of each input and of all outputs; by default all are on `device`.
-    A program that has them returns every output itself.
+    A program that has them returns every output itself. It may use the share `room` of the memory.
     """
     outputs, sources = [], []
 
@@ -150,16 +157,18 @@ def compile_program(
     jitted = jax.jit(
         flat, in_shardings=tuple(of_inputs), out_shardings=of_outputs, donate_argnums=tuple(donated)
     )
-    lowered = jitted.lower(*inputs.leaves)
+    with forms.tracing_for(device.platform):
+        lowered = jitted.lower(*inputs.leaves)
 
     def finish() -> jax.stages.Compiled:
-        compiled = xla_options.compile_with(lowered, options)
-        refuse_if_too_large(
-            getattr(compiled.memory_analysis(), "temp_size_in_bytes", 0),
-            device,
-            "The objective is evaluated for a whole population at once: use a smaller "
-            "population_size, less data in args, or fewer runs in one call.",
-        )
+        try:
+            compiled = xla_options.compile_with(lowered, options)
+        except jax.errors.JaxRuntimeError as error:
+            if not is_out_of_memory(error):  # which a TPU's compiler finds by itself
+                raise
+            raise TooLarge(f"The {device.platform} has too little memory. {_SHRINK}") from error
+        needed = getattr(compiled.memory_analysis(), "temp_size_in_bytes", 0)
+        refuse_if_too_large(needed, device, _SHRINK, room)
         if disk_key is not None:
             disk.store(disk_key, compiled, (outputs[0], sources))
         return compiled

@@ -13,10 +13,14 @@ _PER_EQUATION = 4  # what even an operation on single numbers costs
 
 
 class Workload(NamedTuple):
-    """The numbers that one evaluation reads and writes, and the most in any one array."""
+    """The numbers that one evaluation reads and writes, and the most in any one array.
+
+    `largest_made` leaves out the data, which all evaluations share.
+    """
 
     numbers: float = 0
     widest: int = 0
+    largest_made: int = 0
 
 
 def workload_of(problem: Problem) -> Workload:
@@ -25,20 +29,22 @@ def workload_of(problem: Problem) -> Workload:
 
 
 def _total(parts: list[Workload]) -> Workload:
-    return Workload(sum(p.numbers for p in parts), max((p.widest for p in parts), default=0))
+    numbers, widest, made = zip(Workload(), *parts, strict=True)
+    return Workload(sum(numbers), max(widest), max(made))
 
 
 def _of_jaxpr(jaxpr: Jaxpr) -> Workload:
     parts = []
     for equation in jaxpr.eqns:
         inner = [_of_jaxpr(each) for each in inner_jaxprs(list(equation.params.values()))]
+        made = max((getattr(v.aval, "size", 0) for v in equation.outvars), default=0)
         if inner:
             trips = (
                 _TRIPS if equation.primitive.name == "while" else equation.params.get("length", 1)
             )
-            numbers, widest = _total(inner)
-            parts.append(Workload(numbers * max(trips, 1), widest))
+            numbers, widest, within = _total(inner)
+            parts.append(Workload(numbers * max(trips, 1), widest, max(made, within)))
         else:
             sizes = [getattr(v.aval, "size", 0) for v in (*equation.invars, *equation.outvars)]
-            parts.append(Workload(_PER_EQUATION + sum(sizes), max(sizes, default=0)))
+            parts.append(Workload(_PER_EQUATION + sum(sizes), max(sizes, default=0), made))
     return _total(parts)

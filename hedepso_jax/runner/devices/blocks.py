@@ -22,11 +22,15 @@ from hedepso_jax.runner.loop import Outcome, Run, in_structure
 
 @dataclasses.dataclass
 class Block:
-    """Runs that go to the devices together. `indices` is -1 at spare places."""
+    """Runs that go to the devices together. `indices` is -1 at spare places.
+
+    If it `lacks_polish` for want of memory, its result is final, but a checkpoint can still go on.
+    """
 
     indices: np.ndarray
     run: Run
     is_complete: np.ndarray
+    lacks_polish: bool = False
 
     @classmethod
     def resumed(
@@ -83,8 +87,8 @@ class Block:
     def outcome(self, job: Job) -> Outcome:
         """What its Results need, on the host."""
         state, history, _ = self.run
-        findings = job.algorithm._findings(state)
-        return jax.device_get(Outcome(state.ledger, history, self.is_complete, findings))
+        findings, is_over = job.algorithm._findings(state), self.is_complete | self.lacks_polish
+        return jax.device_get(Outcome(state.ledger, history, is_over, findings))
 
 
 def never_begun(like: Outcome) -> Outcome:

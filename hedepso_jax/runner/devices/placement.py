@@ -1,24 +1,31 @@
 """Where runs go: on which devices, how many at a time, and whether they fit in memory."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from hedepso_jax.core import checks, machine, trees
+from hedepso_jax.core import checks, limits, machine
 from hedepso_jax.core.types import PyTree
-from hedepso_jax.problem.evaluation import Evaluator
 from hedepso_jax.problem.problem import Problem
+from hedepso_jax.runner.compiling.workload import Workload
+from hedepso_jax.runner.job import Job
 from hedepso_jax.runner.loop import Run
 
 _AXIS = "runs"
 _CPU_LANES = 32  # enough to hide the cost of a call, few enough to keep memory flat
 _WORKING_COPIES = 4  # of a run's state, while a generation is computed
+_OBJECTIVES_ROOM = 0.6  # of an accelerator's memory; the rest is for the runs and the user's data
+# An A100 needs about as long to read and write an array of this size as to start a kernel.
+_NUMBERS_AT_ONCE = 2**20
+_USUAL_BATCH = 16
 
 
 def use_all_cores(count: int | None = None) -> None:
@@ -66,6 +73,17 @@ def read_devices(
     return devices
 
 
+def check_precision(device: jax.Device) -> None:
+    """Refuse float64 on a TPU, where our tests of rounding and overflow would not hold."""
+    if device.platform == "tpu" and checks.float_type() == np.float64:
+        raise ValueError(
+            "A TPU has no float64: it imitates one with two float32 numbers, and cannot compile "
+            "all of JAX that way. Use float32, by jax.config.update('jax_enable_x64', False), a "
+            "study's precision or the command's --float32. Or else use the CPU, by "
+            "devices=jax.devices('cpu') or JAX_PLATFORMS=cpu."
+        )
+
+
 def own(devices: tuple[jax.Device, ...]) -> tuple[jax.Device, ...]:
     """Those of the devices that belong to this process."""
     process = jax.process_index(devices[0].platform)
@@ -107,13 +125,28 @@ def bytes_of(tree: PyTree) -> int:
     return sum(math.prod(leaf.shape) * leaf.dtype.itemsize for leaf in jax.tree.leaves(tree))
 
 
-def refuse_if_too_large(needed: float, device: jax.Device, remedy: str) -> None:
-    """Raise if `needed` bytes exceed the device's memory."""
-    if needed > memory_of(device):
-        raise MemoryError(
+class TooLarge(MemoryError):
+    """Only a `share` of it would fit."""
+
+    def __init__(self, message: str, share: float = 0.25) -> None:
+        super().__init__(message)
+        self.share = share
+
+
+def refuse_if_too_large(needed: float, device: jax.Device, remedy: str, room: float = 1) -> None:
+    """Raise if `needed` bytes exceed the share `room` of the device's memory."""
+    if needed > room * memory_of(device):
+        raise TooLarge(
             f"This needs about {needed / 1e9:,.1f} GB, but the {device.platform} has "
-            f"{memory_of(device) / 1e9:,.1f} GB. {remedy}"
+            f"{memory_of(device) / 1e9:,.1f} GB. {remedy}",
+            room * memory_of(device) / needed,
         )
+
+
+def is_out_of_memory(error: Exception) -> bool:
+    """Whether we, a compiler or a device found too little memory."""
+    is_from_xla = isinstance(error, jax.errors.JaxRuntimeError)
+    return isinstance(error, MemoryError) or (is_from_xla and "RESOURCE_EXHAUSTED" in str(error))
 
 
 def vectorises(device: jax.Device) -> bool:
@@ -124,14 +157,59 @@ def vectorises(device: jax.Device) -> bool:
     return device.platform != "cpu"
 
 
+def _evened(count: int, most: int) -> int:
+    """The size of the fewest equal parts of `count`, none of them above `most`."""
+    return -(-count // -(-count // max(most, 1)))
+
+
+def _rows(tree: PyTree, index: np.ndarray | int) -> PyTree:
+    return jax.tree.map(lambda leaf: jnp.take(leaf, index, axis=0, mode="clip"), tree)
+
+
+def _numbers_of_batch(job: Job, workload: Workload) -> int:
+    """Those in the largest array of one run's largest batch."""
+    dim = job.problem.dim
+    return max(job.algorithm.size(dim), _USUAL_BATCH) * max(workload.largest_made, dim)
+
+
+def runs_that_fill(job: Job, workload: Workload) -> int:
+    """About how many runs side by side keep an accelerator busy: a power of two."""
+    wanted = np.clip(_NUMBERS_AT_ONCE / _numbers_of_batch(job, workload), 32, 4096)
+    return 2 ** int(math.log2(wanted))
+
+
 @dataclasses.dataclass(frozen=True)
 class Placement:
-    """Runs go in blocks, of `lanes` runs on each device, or one on all if they `share_runs`."""
+    """Runs go in blocks, of `lanes` runs on each device, or one on all if they `share_runs`.
+
+    If it `is_vectorised`, a device computes its runs side by side, `most_abreast` at a time.
+    """
 
     devices: tuple[jax.Device, ...]
     lanes: int
     is_vectorised: bool
     share_runs: bool = False
+    most_abreast: int = limits.MAX_RUNS
+
+    @property
+    def abreast(self) -> int:
+        """The runs that are computed side by side, in equal rounds."""
+        return _evened(self.lanes, self.most_abreast) if self.is_vectorised else 1
+
+    @property
+    def room(self) -> float:
+        """The share of the memory for a program's temporary arrays. One run may have it all."""
+        return _OBJECTIVES_ROOM if self.abreast > 1 else 1
+
+    def narrowed(self, share: float) -> "Placement":
+        """With at most this share of the runs side by side."""
+        return dataclasses.replace(self, most_abreast=max(int(self.abreast * min(share, 0.9)), 1))
+
+    def prepared(self, job: Job, workload: Workload, outer_lanes: int = 1) -> Job:
+        """The job of a run in this placement, and in so many lanes of a caller's `vmap`."""
+        abreast = self.abreast * outer_lanes
+        has_room = abreast * _USUAL_BATCH * workload.largest_made <= 4 * _NUMBERS_AT_ONCE
+        return job.evaluated_with(is_abreast=abreast > 1, has_room=has_room)
 
     @property
     def width(self) -> int:
@@ -171,10 +249,16 @@ class Placement:
 
         def on_device(shared: PyTree, runs: PyTree) -> PyTree:
             if self.lanes == 1:
-                return jax.tree.map(lambda x: x[None], function(shared, trees.take(runs, 0)))
-            if self.is_vectorised:
-                return jax.vmap(function, in_axes=(None, 0))(shared, runs)
-            return lax.map(lambda run: function(shared, run), runs)
+                return jax.tree.map(lambda x: x[None], function(shared, _rows(runs, 0)))
+            one = functools.partial(function, shared)
+            if self.abreast == 1:
+                return lax.map(one, runs)
+            if self.abreast == self.lanes:
+                return jax.vmap(one)(runs)
+            # A shorter last round would be compiled apart, so it repeats a run instead.
+            rounds = np.arange(-(-self.lanes // self.abreast) * self.abreast)
+            found = lax.map(jax.vmap(one), _rows(runs, rounds.reshape(-1, self.abreast)))
+            return jax.tree.map(lambda x: x.reshape(len(rounds), *x.shape[2:])[: self.lanes], found)
 
         return on_device
 
@@ -204,12 +288,13 @@ def own_runs(numbers: np.ndarray, devices: tuple[jax.Device, ...], problem: Prob
 
 
 def place(
-    runs: int, run_bytes: int, devices: tuple[jax.Device, ...], evaluator: Evaluator
+    runs: int, run_bytes: int, devices: tuple[jax.Device, ...], job: Job, workload: Workload
 ) -> Placement:
     """Choose this process's blocks.
 
     Host functions get one run at a time: they need not be thread-safe.
     """
+    evaluator = job.evaluator
     if evaluator.problem.uses_host:
         return Placement(own(devices)[:1], 1, False)
     if evaluator.mesh is not None:
@@ -218,10 +303,12 @@ def place(
     # A process without runs still keeps step with the others, on a block of spare places.
     devices = own(devices[:runs]) or own(devices)[:1]
     if is_vectorised:
-        # Most of the memory is left for the objective, whose needs are not known yet.
-        fitting = int(min(memory_of(devices[0]) / (4 * _WORKING_COPIES * run_bytes), wanted))
-        rounds = -(-wanted // max(fitting, 1))
-        return Placement(devices, -(-wanted // rounds), True)
+        memory = memory_of(devices[0])
+        lanes = _evened(wanted, int(min(memory / (4 * _WORKING_COPIES * run_bytes), wanted)))
+        # An operation reads one array and writes another. The compiler will know better.
+        objective = 2 * _numbers_of_batch(job, workload) * checks.float_type().itemsize
+        most = int(min(_OBJECTIVES_ROOM * memory / objective, limits.MAX_RUNS))
+        return Placement(devices, lanes, True, most_abreast=min(most, lanes))
     # A spare lane costs nothing here, so most numbers of runs share one compilation.
     # Costly runs go one at a time, so that the host gets its turn soon.
     lanes = 1 if wanted == 1 or evaluator.is_costly else max(min(_CPU_LANES, 2**26 // run_bytes), 1)
@@ -240,7 +327,7 @@ def check_memory(
     held_runs = len(own_runs(np.arange(runs), devices, problem)) if holds_all else 0
     run_bytes, result_bytes = bytes_of(run), runs * bytes_of((run.state.ledger, run.history))
     device, count = placement.devices[0], len(placement.devices)
-    working = _WORKING_COPIES * (placement.lanes if placement.is_vectorised else 1)
+    working = _WORKING_COPIES * placement.abreast
     on_each = (working + max(held_runs / placement.width, 2 * placement.lanes)) * run_bytes
     refuse_if_too_large(
         # CPU devices share one memory. Results are copied once as they are put in order.

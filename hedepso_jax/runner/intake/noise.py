@@ -67,7 +67,7 @@ def check_algorithm(job: Job) -> None:
 
     def trace() -> list[Any]:
         def one_generation(*leaves: jax.Array) -> object:
-            evaluator, algorithm, start, _ = rebuild(leaves)
+            evaluator, algorithm, start, *_ = rebuild(leaves)
             driver = FusedDriver(evaluator)
             return engine.generation(driver, algorithm, engine.begin(driver, algorithm, start))
 

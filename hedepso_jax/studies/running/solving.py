@@ -1,8 +1,10 @@
-"""Solving the runs of one cell, a chunk at a time."""
+"""Solving the runs of one cell, or of several that share a program, a chunk at a time."""
 
 import functools
 import importlib.metadata
 import json
+from operator import itemgetter
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -11,10 +13,11 @@ from hedepso_jax.core import trees
 from hedepso_jax.core.result import Result, Status
 from hedepso_jax.runner import choice, explaining
 from hedepso_jax.runner.checkpoint import fingerprint
+from hedepso_jax.runner.compiling.programs import Signature
 from hedepso_jax.runner.compiling.workload import workload_of
 from hedepso_jax.runner.devices import placement
 from hedepso_jax.runner.intake.admit import admit
-from hedepso_jax.runner.job import make_job
+from hedepso_jax.runner.job import Variants, make_job
 from hedepso_jax.runner.plan import Call
 from hedepso_jax.runner.runner import Runner
 from hedepso_jax.runner.watch import Watch
@@ -24,7 +27,6 @@ from hedepso_jax.studies.running.progress import Progress
 from hedepso_jax.studies.storing.store import Columns
 
 _CPU_BATCH = 32
-_ACCELERATOR_BATCH = 256
 
 
 @functools.cache
@@ -40,34 +42,34 @@ def versions() -> str:
 class _Relay(Watch):
     """Passes evaluations on to the study's progress, in place of showing a bar."""
 
-    def __init__(self, progress: Progress, cell: Cell) -> None:
+    def __init__(self, progress: Progress, cells: list[Cell]) -> None:
         super().__init__(False, None, None)
-        self._study_progress, self._cell, self._shown = progress, cell, 0
+        self._study_progress, self._cells, self._shown = progress, cells, 0
 
     @property
     def says_when_compiling(self) -> bool:
         return self._study_progress.has_bar
 
     def show(self, evaluations: int) -> None:
-        self._study_progress.advance(self._cell, max(evaluations - self._shown, 0))
+        for cell in self._cells:
+            self._study_progress.advance(
+                cell, max(evaluations - self._shown, 0) // len(self._cells)
+            )
         self._shown = evaluations
 
     def say(self, news: str) -> None:
-        self._study_progress.say(self._cell, news)
+        self._study_progress.say(self._cells[0], news)
 
 
-class Solver:
-    """Starts to compile a cell, for `first_run`, as it is made.
+class Task:
+    """A cell, checked and traced. `size` of its runs are solved and stored together.
 
-    The programs never depend on how many runs are asked for or are left, since programs of other
-    shapes round differently.
+    Tasks with the same `shape` can share a block of an accelerator. Any other has None.
     """
 
-    def __init__(
-        self, cell: Cell, devices: tuple[jax.Device, ...], progress: Progress, first_run: int
-    ):
+    def __init__(self, cell: Cell, devices: tuple[jax.Device, ...]) -> None:
         study, given = cell.study, cell.case.problem
-        self._cell, self._watch = cell, _Relay(progress, cell)
+        self.cell, self.devices = cell, devices
         # With the offset left out, neither it nor the optimum rounds small errors away.
         optimum = (given.optimum or 0.0) - given.offset
         self._problem = problem = trees.changed(given, offset=0.0, optimum=optimum)
@@ -76,43 +78,27 @@ class Solver:
             target = optimum + study.tolerance
         algorithm = cell.contender.algorithm
         job = make_job(problem, algorithm, study.seed, cell.max_evals, target, None, study.history)
-        job, frozen = admit(job)
-        self._job, self._devices = job, devices
-        usual = _ACCELERATOR_BATCH if placement.vectorises(devices[0]) else _CPU_BATCH
-        self._size = (
-            (study.batch or 1) if given.uses_host else (study.batch or usual) * len(devices)
-        )
-        places = max(self._size, 2 * len(devices))  # a lone run on a device has its own program
-        self._call = Call(job, frozen, places, given=given)
-        self._runners: dict[choice.Choice, Runner] = {}
-        self._runner(first_run)
-        self._device = devices[0].device_kind
-
-    def _runner(self, number: int) -> Runner:
-        call = self._call
-        chosen = choice.for_study(call.job, number, self._devices, workload_of(call.frozen.problem))
-        if chosen not in self._runners:
-            call = call._replace(choice=chosen, runs=1 if chosen.is_stepped else call.runs)
-            self._runners[chosen] = Runner(call, self._devices, self._watch)
-        return self._runners[chosen]
+        self.job, self.frozen = admit(job)
+        self.workload = workload_of(self.frozen.problem)
+        is_shared = placement.vectorises(devices[0]) and not given.uses_host
+        self.shape = (id(cell.case), Signature.of(self.frozen)) if is_shared else None
+        usual = placement.runs_that_fill(job, self.workload) if is_shared else _CPU_BATCH
+        self.size = (study.batch or 1) if given.uses_host else (study.batch or usual) * len(devices)
 
     def chunks(self, numbers: np.ndarray) -> list[np.ndarray]:
-        """Split runs into consecutive ones that are solved and stored together."""
-        starts_anew = (np.diff(numbers) > 1) | (numbers[1:] == choice.FIRST_RUNS_OF_STUDY)
-        stretches = np.split(numbers, np.flatnonzero(starts_anew) + 1)
-        size = self._size
+        """Split runs into consecutive ones that are stored together."""
+        is_other_program = (numbers[1:] == choice.FIRST_RUNS_OF_STUDY) & (self.shape is None)
+        stretches = np.split(numbers, np.flatnonzero((np.diff(numbers) > 1) | is_other_program) + 1)
+        size = self.size
         return [part[i : i + size] for part in stretches for i in range(0, len(part), size)]
 
-    def solve(self, numbers: np.ndarray) -> tuple[Columns, Columns | None]:
+    def tables(self, numbers: np.ndarray, result: Result) -> tuple[Columns, Columns | None]:
         """The table of these runs, and that of their history."""
-        result = jax.device_get(self._runner(numbers[0]).solve(numbers))
-        explaining.name_nan_in_data(self._problem, self._call.frozen.problem, result)
-        if self._watch.reason is Status.INTERRUPTED:
-            raise KeyboardInterrupt
+        explaining.name_nan_in_data(self._problem, self.frozen.problem, result)
         return self._runs(numbers, result), self._history(numbers, result)
 
     def _runs(self, numbers: np.ndarray, result: Result) -> Columns:
-        cell, given = self._cell, self._cell.case.problem
+        cell, given = self.cell, self.cell.case.problem
         points = np.asarray(given.box.layout.flatten(result.x, "x"))
         return {
             **dict(zip(("algorithm", "problem", "dim"), cell.key, strict=True)),
@@ -128,19 +114,79 @@ class Solver:
             "optimum": np.nan if given.optimum is None else given.optimum,
             "is_constrained": bool(given.conditions),
             "precision": cell.study.precision,
-            "device": self._device,
+            "device": self.devices[0].device_kind,
             "versions": versions(),
             "x": [json.dumps(point, separators=(",", ":")) for point in points.tolist()],
         }
 
     def _history(self, numbers: np.ndarray, result: Result) -> Columns | None:
-        if result.history is None or self._job.record_evals is None:
+        if result.history is None or self.job.record_evals is None:
             return None
         return {
             "run": numbers[:, None],
-            "fraction": self._job.record_evals / self._cell.max_evals,
+            "fraction": self.job.record_evals / self.cell.max_evals,
             "nfev": result.history.nfev,
             "error": np.asarray(result.history.fun, float) - self._problem.optimum,
             "violation": result.history.violation,
             "diversity": np.char.mod("%.6g", result.history.diversity),
         }
+
+
+class Chunk(NamedTuple):
+    """Consecutive runs of the task at `place` in a solver."""
+
+    place: int
+    numbers: np.ndarray
+
+
+class Solver:
+    """Starts to compile some tasks of one shape, for `first_run`, as it is made.
+
+    The programs never depend on how many runs or cells are asked for or are left, since programs of
+    other shapes round differently.
+    """
+
+    def __init__(self, tasks: list[Task], progress: Progress, first_run: int) -> None:
+        self._tasks, self._watch = tasks, _Relay(progress, [task.cell for task in tasks])
+        first = tasks[0]
+        frozen = first.frozen
+        if first.shape is not None:
+            frozen = frozen._replace(variants=Variants.of([t.frozen.algorithm for t in tasks]))
+        places = max(first.size, 2 * len(first.devices))  # a lone run has its own program
+        self._call = Call(first.job, frozen, places, given=first.cell.case.problem)
+        self._runners: dict[choice.Choice, Runner] = {}
+        self._runner(first_run)
+
+    def _runner(self, number: int) -> Runner:
+        call, first = self._call, self._tasks[0]
+        chosen = choice.for_study(call.job, number, first.devices, first.workload)
+        if chosen not in self._runners:
+            call = call._replace(choice=chosen, runs=1 if chosen.is_stepped else call.runs)
+            self._runners[chosen] = Runner(call, first.devices, self._watch)
+        return self._runners[chosen]
+
+    def batches(self, missing: list[np.ndarray]) -> list[list[Chunk]]:
+        """The chunks that are solved together, given the runs that each task lacks."""
+        batches: list[list[Chunk]] = []
+        room = 0
+        for place, (task, wanted) in enumerate(zip(self._tasks, missing, strict=True)):
+            for numbers in task.chunks(wanted):
+                if task.shape is None or len(numbers) > room:
+                    batches.append([])
+                    room = task.size
+                batches[-1].append(Chunk(place, numbers))
+                room -= len(numbers)
+        return batches
+
+    def solve(self, batch: list[Chunk]) -> list[tuple[Columns, Columns | None]]:
+        """The tables of each chunk."""
+        places = np.concatenate([numbers * len(self._tasks) + place for place, numbers in batch])
+        result = jax.device_get(self._runner(batch[0].numbers[0]).solve(places))
+        if self._watch.reason is Status.INTERRUPTED:
+            raise KeyboardInterrupt
+        order = np.argsort(np.argsort(places))  # the result comes in the order of the places
+        rows = np.split(order, np.cumsum([len(each.numbers) for each in batch]))
+        return [
+            self._tasks[place].tables(numbers, jax.tree.map(itemgetter(own), result))
+            for (place, numbers), own in zip(batch, rows, strict=False)
+        ]

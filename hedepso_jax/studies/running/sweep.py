@@ -5,10 +5,11 @@ import contextlib
 import dataclasses
 import gc
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from typing import IO
 
 import jax
+import numpy as np
 
 from hedepso_jax.core import machine
 from hedepso_jax.problem import digests
@@ -21,9 +22,10 @@ from hedepso_jax.studies.defining.study import Cell, Study
 from hedepso_jax.studies.running import solving
 from hedepso_jax.studies.running.progress import Progress
 from hedepso_jax.studies.storing import agreement, locks
-from hedepso_jax.studies.storing.store import Store
+from hedepso_jax.studies.storing.store import Shelf, Store
 
 _KEPT_PROGRAMS = 24  # JAX's caches are emptied between problems once there are this many
+_MOST_TOGETHER = 128  # each holds a file open
 _CELLS_PER_MEETING = 16  # for each distributed process; JAX gives up on one that lags far behind
 
 
@@ -37,11 +39,37 @@ class Tally:
 
 @dataclasses.dataclass
 class _Claim:
-    """A cell whose lock is held, with its solver or the reason that it has none."""
+    """A cell whose lock is held, with its task or the reason that it has none."""
 
     cell: Cell
+    shelf: Shelf
     lock: IO[bytes]
-    solver: solving.Solver | Exception
+    task: solving.Task | Exception
+
+    def missing(self) -> np.ndarray:
+        return self.shelf.missing(self.cell.study.runs)
+
+    @property
+    def shape(self) -> Hashable:
+        return None if isinstance(self.task, Exception) else self.task.shape
+
+
+def _grouped(claims: Iterator[_Claim], most: int) -> Iterator[list[_Claim]]:
+    """Neighbours of one shape, for as long as a block has room for them."""
+    group: list[_Claim] = []
+    room = 0
+    for claim in claims:
+        count = len(claim.missing())
+        if group and (claim.shape != group[0].shape or count > room):
+            yield group
+            group = []
+        room = (room if group else getattr(claim.task, "size", 0)) - count
+        group.append(claim)
+        if claim.shape is None or len(group) == most:
+            yield group
+            group = []
+    if group:
+        yield group
 
 
 def _has_spare_core() -> bool:
@@ -60,26 +88,27 @@ class _Worker:
     def __init__(self, store: Store, devices: tuple[jax.Device, ...], progress: Progress) -> None:
         self.store, self.devices, self.progress, self.tally = store, devices, progress, Tally()
         self._case: Case | None = None
+        self._locks = contextlib.ExitStack()
 
     def work(self, cells: list[Cell]) -> None:
         """Run the cells that are free, and then see to those that another process had."""
         busy: list[Cell] = []
-        self._run_all(self._claims(cells, busy), ahead=int(_has_spare_core()))
-        self._run_all(self._claims(busy, None), ahead=0)  # never wait while holding a lock
+        with self._locks:
+            groups = _grouped(self._claims(cells, busy), _MOST_TOGETHER)
+            self._run_all(groups, ahead=int(_has_spare_core()))
+            # Never wait while holding a lock.
+            self._run_all(_grouped(self._claims(busy, None), 1), ahead=0)
 
-    def _run_all(self, claims: Iterator[_Claim], ahead: int) -> None:
-        """A cell compiles from when it is claimed, so those `ahead` do while another runs."""
-        held: collections.deque[_Claim] = collections.deque()
-        try:
-            for claim in claims:
-                held.append(claim)
-                if len(held) > ahead:
-                    self._run(held.popleft())
-            while held:
-                self._run(held.popleft())
-        finally:
-            for claim in held:
-                claim.lock.close()
+    def _run_all(self, groups: Iterator[list[_Claim]], ahead: int) -> None:
+        """A group compiles from when it is complete, so those `ahead` do while another runs."""
+        held: collections.deque[tuple[list[_Claim], solving.Solver | Exception]]
+        held = collections.deque()
+        for group in groups:
+            held.append((group, self._solver(group)))
+            if len(held) > ahead:
+                self._run(*held.popleft())
+        while held:
+            self._run(*held.popleft())
 
     def _claims(self, cells: list[Cell], busy: list[Cell] | None) -> Iterator[_Claim]:
         """Cells that are locked go to `busy`, or are waited for if there is no such list."""
@@ -91,50 +120,61 @@ class _Worker:
                 busy.append(cell)
                 self.progress.finish(cell, None)
                 continue
-            with contextlib.ExitStack() as stack:
-                stack.enter_context(lock)
-                agreement.check(self.store, [shelf], [cell])  # another study may have come first
-                if not len(missing := shelf.missing(cell.study.runs)):
-                    self.progress.finish(cell, None)
-                    continue
-                claim = _Claim(cell, lock, self._solver(cell, missing[0]))
-                stack.pop_all()
-            yield claim
+            self._locks.enter_context(lock)
+            agreement.check(self.store, [shelf], [cell])  # another study may have come first
+            if len(shelf.missing(cell.study.runs)):
+                yield _Claim(cell, shelf, lock, self._task(cell))
+            else:
+                lock.close()
+                self.progress.finish(cell, None)
 
-    def _solver(self, cell: Cell, first_run: int) -> solving.Solver | Exception:
+    def _task(self, cell: Cell) -> solving.Task | Exception:
         if cell.case is not self._case:
             self._case = cell.case
             _release_programs()
         try:
-            return solving.Solver(cell, self.devices, self.progress, first_run)
+            return solving.Task(cell, self.devices)
         except Exception as error:
             return error
 
-    def _run(self, claim: _Claim) -> None:
-        cell, started = claim.cell, time.monotonic()
-        shelf = self.store.shelf(*cell.key)
-        with claim.lock:
-            shelf.sweep_up()
-            shelf.write_record(cell.record())
-            solver = claim.solver
-            error = solver if isinstance(solver, Exception) else self._fill(cell, solver)
-            news = f"{time.monotonic() - started:.1f} s"
+    def _solver(self, group: list[_Claim]) -> solving.Solver | Exception:
+        if isinstance(group[0].task, Exception):
+            return group[0].task
+        tasks = [claim.task for claim in group if isinstance(claim.task, solving.Task)]
+        try:
+            return solving.Solver(tasks, self.progress, group[0].missing()[0])
+        except Exception as error:
+            return error
+
+    def _run(self, group: list[_Claim], solver: solving.Solver | Exception) -> None:
+        started = time.monotonic()
+        for claim in group:
+            claim.shelf.sweep_up()
+            claim.shelf.write_record(claim.cell.record())
+        error = solver if isinstance(solver, Exception) else self._fill(group, solver)
+        if error is not None and len(group) > 1:  # it may be the fault of one alone
+            for claim in group:
+                self._run([claim], self._solver([claim]))
+            return
+        news = f"{(time.monotonic() - started) / len(group):.1f} s"
+        for claim in group:
             if error is not None:
                 failure = f"{type(error).__name__}: {' '.join(str(error).split())}"[:500]
-                shelf.write_record(cell.record() | {"failure": failure})
-                self.tally.failures[str(cell)], news = failure, "failed"
-        self.progress.finish(cell, news)
+                claim.shelf.write_record(claim.cell.record() | {"failure": failure})
+                self.tally.failures[str(claim.cell)], news = failure, "failed"
+            claim.lock.close()
+            self.progress.finish(claim.cell, news)
 
-    def _fill(self, cell: Cell, solver: solving.Solver) -> Exception | None:
-        """Solve and store. The cell's own error is returned; one of the disk ends the study."""
-        shelf = self.store.shelf(*cell.key)
-        for numbers in solver.chunks(shelf.missing(cell.study.runs)):
+    def _fill(self, group: list[_Claim], solver: solving.Solver) -> Exception | None:
+        """Solve and store. The cells' own error is returned; one of the disk ends the study."""
+        for batch in solver.batches([claim.missing() for claim in group]):
             try:
-                tables = solver.solve(numbers)
+                tables = solver.solve(batch)
             except Exception as error:
                 return error
-            shelf.write_chunk(*tables)
-            self.tally.runs += len(numbers)
+            for chunk, found in zip(batch, tables, strict=True):
+                group[chunk.place].shelf.write_chunk(*found)
+                self.tally.runs += len(chunk.numbers)
         return None
 
 
@@ -154,6 +194,7 @@ def sweep(
     chosen = placement.read_devices(devices, of_all_processes=True)
     team, count = Team(chosen), len({device.process_index for device in chosen})
     with working_in(study.precision), team.reporting_failure():
+        placement.check_precision(chosen[0])
         store.index()
         agreement.check(store, store.shelves(), study.cells)
         if not team.is_alone:
