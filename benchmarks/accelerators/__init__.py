@@ -1,0 +1,1 @@
+"""What the real TPU and CUDA compilers make of our programs, with no such device present."""
