@@ -61,20 +61,27 @@ class HostSpy:
     take = Spy.take
 
 
+_watchers = {}
+
+
+def _listen(event, *_, **__):
+    if event == "/jax/core/compile/backend_compile_duration":
+        for seen in list(_watchers.values()):
+            seen.append(event)
+
+
+jax.monitoring.register_event_duration_secs_listener(_listen)  # JAX 0.7 cannot remove one
+
+
 @contextlib.contextmanager
 def compilations():
     """Yield a list that gains an entry for each program that XLA compiles."""
     seen = []
-
-    def listen(event, *_, **__):
-        if event == "/jax/core/compile/backend_compile_duration":
-            seen.append(event)
-
-    jax.monitoring.register_event_duration_secs_listener(listen)
+    _watchers[id(seen)] = seen
     try:
         yield seen
     finally:
-        jax.monitoring.unregister_event_duration_listener(listen)
+        del _watchers[id(seen)]
 
 
 def assert_same_bits(first, second):

@@ -12,6 +12,9 @@ CPU_SEARCH: Options = {
     "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
     "xla_cpu_copy_insertion_use_region_analysis": True,
 }
+_OLDER_SPELLINGS: dict[str, Options] = {
+    "xla_cpu_scheduler_type": {"xla_cpu_enable_concurrency_optimized_scheduler": False},
+}
 # The older code generator compiles in two thirds of the time, and is as fast on single points.
 _POLISH: Options = {**CPU_SEARCH, "xla_cpu_use_fusion_emitters": False}
 # A quarter of the time to compile, and about twice the time to run.
@@ -62,4 +65,6 @@ def compile_with(lowered: jax.stages.Lowered, options: Options) -> jax.stages.Co
         if not options or "option" not in str(error):
             raise
         known = {name: value for name, value in options.items() if name not in str(error)}
+        for name in options.keys() - known.keys():
+            known |= _OLDER_SPELLINGS.get(name, {})
         return compile_with(lowered, known if known != options else {})
