@@ -44,7 +44,9 @@ def test_an_option_that_xla_lacks_is_dropped_alone():
     assert program(1.0) == pytest.approx(np.sin(1))
 
 
-def test_an_older_xla_gets_the_older_spelling():
+def test_an_older_xla_gets_the_older_spelling(monkeypatch):
+    monkeypatch.setattr(xla_options, "_lacking", set())
+
     class Old:
         def compile(self, options):
             if "xla_cpu_scheduler_type" in options:

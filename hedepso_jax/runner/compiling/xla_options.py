@@ -57,14 +57,23 @@ def for_stepping(
     return for_work(device, solver), for_work(device, evaluations * numbers)
 
 
+_lacking: set[str] = set()  # the options that this XLA has refused
+
+
+def _known(options: Options) -> Options:
+    spelt = dict(options)
+    for name in options.keys() & _lacking:
+        spelt |= _OLDER_SPELLINGS.get(name, {})
+    return {name: value for name, value in spelt.items() if name not in _lacking}
+
+
 def compile_with(lowered: jax.stages.Lowered, options: Options) -> jax.stages.Compiled:
     """Compile with those of the options that this XLA has: they come and go between releases."""
+    known = _known(options)
     try:
-        return lowered.compile(options or None)
+        return lowered.compile(known or None)
     except jax.errors.JaxRuntimeError as error:
-        if not options or "option" not in str(error):
+        if not known or "option" not in str(error):
             raise
-        known = {name: value for name, value in options.items() if name not in str(error)}
-        for name in options.keys() - known.keys():
-            known |= _OLDER_SPELLINGS.get(name, {})
-        return compile_with(lowered, known if known != options else {})
+        _lacking.update(refused := [name for name in known if name in str(error)])
+        return compile_with(lowered, options if refused else {})
