@@ -46,6 +46,7 @@ def pick(
     """`having(*operands)` on a device that has the trait, and `lacking(*operands)` on any other.
 
     In a user's own `jit` the device is not known yet. Then both are traced, and one is compiled.
+    So neither may draw from a `Random` that is used again.
     """
     platforms = _PLATFORMS_WITH[trait]
     if platform() is not None:

@@ -3,6 +3,7 @@
 There a `cond` computes both its sides, unless its flag is one for all lanes.
 """
 
+import functools
 from collections.abc import Callable, Sequence
 
 import jax
@@ -40,23 +41,23 @@ def _masked(step: Step[Tree], state: Tree) -> Tree:
     return trees.where(is_due(state), body(state), state)
 
 
+def when_any(flag: jax.Array, body: Callable[[Tree], Tree], state: Tree) -> Tree:
+    """`body(state)` in all lanes if any has the flag. It must leave the others as they are."""
+    return lax.cond(count(flag) > 0, body, lambda same: same, state)
+
+
 def when_due(*steps: Step[Tree], state: Tree) -> Tree:
     """`body(state)` for the first (is_due, body) that is due, or else `state`.
 
-    After a body, none may be due. A later step must be able to stand in for an earlier one: side
-    by side, the last that any lane needs serves them all, at the price of one wait.
+    After a body, none may be due. As for `forms.pick`, it may be traced twice.
     """
 
-    def together(state: Tree) -> Tree:
-        needed = jnp.zeros((), jnp.int32)
-        for number, (is_due, _) in reversed(list(enumerate(steps, 1))):
-            needed = jnp.where(is_due(state), number, needed)
-        numbers = jnp.arange(len(steps) + 1, dtype=jnp.int32)
-        last = jnp.max(numbers * (count(needed == numbers) > 0))
-        branches = [lambda state, step=step: _masked(step, state) for step in steps]
-        return lax.switch(last, [lambda same: same, *branches], state)
+    def as_branches(state: Tree) -> Tree:
+        for step in steps:
+            state = when_any(step[0](state), functools.partial(_masked, step), state)
+        return state
 
-    return forms.pick("loops", lambda state: _as_loops(steps, state), together, state)
+    return forms.pick("loops", lambda state: _as_loops(steps, state), as_branches, state)
 
 
 def when_due_and_cheap(step: Step[Tree], state: Tree) -> Tree:

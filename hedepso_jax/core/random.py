@@ -5,8 +5,10 @@ same cipher with 20 rounds. Here it has the 13 that its authors found to pass Te
 and is written out so that XLA fuses it with whatever uses the numbers.
 """
 
+import copy
 import math
 import numbers
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -92,6 +94,12 @@ class Random:
         # XLA would repeat the cipher in every kernel that uses a number, but it never repeats a
         # division. `top` is never negative, so this is a constant that XLA cannot simplify.
         return top.astype(jnp.float32) / jnp.where(top < 0, np.float32(1), np.float32(2**_BITS))
+
+    def _set_aside(self, count: int) -> Callable[[], "Random"]:
+        """Keep the next numbers for code that may be traced twice. Each call gives them afresh."""
+        before = copy.copy(self)
+        self.used += count
+        return lambda: copy.copy(before)
 
     def uniform(self, shape: Shape = ()) -> jax.Array:
         """Uniform numbers in [0, 1), with 24 random bits each."""

@@ -21,8 +21,8 @@ def _padded(inputs: Inputs, size: int) -> Inputs:
     return jax.tree.map(pad, inputs)
 
 
-def _in_one_call(evaluator: Evaluator, requests: Sequence[Request]) -> list[Answer]:
-    """The first request wants all that any other does."""
+def answer_together(evaluator: Evaluator, requests: Sequence[Request]) -> list[Answer]:
+    """The answer to each. The first request must want all that any other does."""
     size = max(len(request.points) for request in requests)
     inputs = _padded(requests[0].inputs, size)
     for request in requests[1:]:
@@ -41,11 +41,11 @@ def _in_one_call(evaluator: Evaluator, requests: Sequence[Request]) -> list[Answ
     return list(map(share, requests))
 
 
-def answer_together(evaluator: Evaluator, requests: Sequence[Request]) -> list[Answer]:
-    """The answers, from as few calls as pay. Any request for derivatives comes first."""
-    first, rest = requests[0], requests[1:]
-    # A batch of gradients costs a few batches of values, but one of Jacobians costs D.
-    is_cheap = first.derivative == "reverse" and not first.reads_residuals and evaluator.has_room
-    if not rest or first.derivative is None or is_cheap:
-        return _in_one_call(evaluator, requests)
-    return _in_one_call(evaluator, [first]) + _in_one_call(evaluator, rest)
+def can_pool(evaluator: Evaluator, request: Request) -> bool:
+    """Whether requests for values should be answered by this one's call.
+
+    A batch of gradients costs a few batches of values, but one of Jacobians costs many.
+    """
+    return request.derivative is None or (
+        request.kind == ("reverse", False, False) and evaluator.has_room
+    )

@@ -19,7 +19,7 @@ from hedepso_jax.runner.choice import Choice
 from hedepso_jax.runner.compiling import programs, xla_options
 from hedepso_jax.runner.compiling.programs import Program, Signature
 from hedepso_jax.runner.compiling.workload import Workload
-from hedepso_jax.runner.devices.placement import Placement, TooLarge
+from hedepso_jax.runner.devices.placement import Placement, is_out_of_memory
 from hedepso_jax.runner.job import Job
 from hedepso_jax.runner.loop import Run
 from hedepso_jax.runner.stepped import SteppedDriver
@@ -161,19 +161,15 @@ class FusedExecutor:
         make: Callable[[Placement], Program] = functools.partial(self._compile, *recipe)
         self._programs[name], self._recipes[name] = make(self._placement), (make, self._placement)
 
-    def _fitting(self, name: str) -> Program:
-        """The compiled program. One that is too large takes fewer runs at a time."""
-        while not (compiled := self._programs[name].compiled).done() or compiled.exception():
-            with self._watch.compiling():
-                try:
-                    compiled.result()
-                except TooLarge as error:
-                    make, placement = self._recipes[name]
-                    if placement.abreast == 1:
-                        raise
-                    placement = placement.narrowed(error.share)
-                    self._programs[name], self._recipes[name] = make(placement), (make, placement)
-        return self._programs[name]
+    def _narrow(self, name: str, error: Exception) -> bool:
+        """Compile a program for fewer runs at a time, if that could mend the error."""
+        make, placement = self._recipes[name]
+        if not is_out_of_memory(error) or placement.abreast == 1:
+            return False
+        placement = placement.narrowed(getattr(error, "share", 0.5))
+        with self._watch.compiling():
+            self._programs[name], self._recipes[name] = make(placement), (make, placement)
+        return True
 
     def _compile(
         self,
@@ -220,11 +216,19 @@ class FusedExecutor:
         return programs.WITH_OBJECTIVES.get(key, trace)
 
     def _run(self, name: str, indices: np.ndarray, *inputs: PyTree) -> PyTree:
-        compiled, outputs, _ = self._fitting(name)
         *numbers, own = inputs
         seats = batch.seats(self._whole, self._placement.fill(indices))
-        found = compiled.result()(*jax.tree.leaves((self._job, numbers, seats, own)))
-        return outputs.structure.unflatten(jax.block_until_ready(found))
+        leaves = jax.tree.leaves((self._job, numbers, seats, own))
+        while True:
+            compiled, outputs, _ = self._programs[name]
+            try:
+                with contextlib.nullcontext() if compiled.done() else self._watch.compiling():
+                    program = compiled.result()
+                return outputs.structure.unflatten(jax.block_until_ready(program(*leaves)))
+            except (MemoryError, jax.errors.JaxRuntimeError) as error:
+                is_lost = any(isinstance(leaf, jax.Array) and leaf.is_deleted() for leaf in leaves)
+                if is_lost or not self._narrow(name, error):
+                    raise
 
     def begin(self, indices: np.ndarray) -> Run:
         return self._run(

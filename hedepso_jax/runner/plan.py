@@ -75,7 +75,8 @@ def make_plan(team: Team, call: Call, watch: Watch, supervisor: Supervisor) -> P
     whole, job = job, batch.seated(job, batch.seats(job, 0))
     # The programs of rows must not depend on how many there are.
     planned = _PLANNED_ROWS * len(team.devices) if has_rows else count
-    planned = planned if whole.variants is None else runs or 1
+    if whole.variants is not None:  # a study's cells share the places of one batch
+        count = planned = runs or 1
     # These see or stop all runs at once, so all advance together. Otherwise each block is
     # finished before the next begins, which keeps memory flat.
     watchers = {

@@ -7,7 +7,7 @@ its generation it is in, and one call of the objective answers them all. No resu
 
 import dataclasses
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -110,27 +110,39 @@ def _of_phase(
     return _Party(begins, ask, tell)
 
 
-def _exchange(driver: Driver, parties: Sequence[_Party], lane: _Lane) -> _Lane:
-    asked = [party.ask(lane) for party in parties]
-    requests = [
+def _ask(parties: Sequence[_Party], lane: _Lane) -> tuple[list[PyTree], list[Request]]:
+    memos, requests = zip(*(party.ask(lane) for party in parties), strict=True)
+    return list(memos), [
         dataclasses.replace(request, active=request.active & party.serves)
-        for party, (_, request) in zip(parties, asked, strict=True)
+        for party, request in zip(parties, requests, strict=True)
     ]
-    answers = pooling.answer_together(driver.evaluator, requests)
-    for party, (memo, _), answer in zip(parties, asked, answers, strict=True):
+
+
+def _tell(told: Iterable[tuple[_Party, PyTree, Answer]], lane: _Lane) -> _Lane:
+    for party, memo, answer in told:
         lane = party.tell(lane, memo, answer)
     return lane
 
 
 def _step(driver: Driver, parties: Sequence[_Party], lane: _Lane) -> _Lane:
-    """One batch for every run. The first party's work, or the others', is skipped if it can be."""
-    first, rest = parties[:1], parties[1:]
-    if not rest:
-        return _exchange(driver, parties, lane)
-    wants = jnp.stack([first[0].serves, jnp.stack([party.serves for party in rest]).any()])
-    wants_first, wants_rest = lanes.count(wants) > 0
-    branches = [functools.partial(_exchange, driver, some) for some in (rest, first, parties)]
-    return lax.switch(wants_first * (1 + wants_rest.astype(jnp.int32)), branches, lane)
+    """One batch for every run. The first party's work, or the others', is skipped if it can be.
+
+    Each piece is compiled once, so that no run's rounding depends on what its neighbours want.
+    """
+    memos, requests = _ask(parties, lane)
+    is_pooled = pooling.can_pool(driver.evaluator, requests[0])
+    pooled = pooling.answer_together(driver.evaluator, requests) if is_pooled else None
+
+    def serve(group: slice, lane: _Lane) -> _Lane:
+        answers = (
+            pooled[group] if pooled else pooling.answer_together(driver.evaluator, requests[group])
+        )
+        return _tell(zip(parties[group], memos[group], answers, strict=True), lane)
+
+    for group in (slice(1), slice(1, None)):
+        if flags := [party.serves for party in parties[group]]:
+            lane = lanes.when_any(jnp.stack(flags).any(), functools.partial(serve, group), lane)
+    return lane
 
 
 def search(

@@ -150,11 +150,11 @@ def job_of(problem, algorithm):
     return make_job(hp.suites.get(problem), algorithm, 0, None, None, None, 0)
 
 
-# What is left in each search; docs/devices.md says why. The usual loop is that over generations.
+# What is left in each search; docs/accelerators.md says why. One loop is that over generations.
 USUAL = {"while": 1}
 REMAINING = {
     "l-srtde": {"while": 1, "sort": 1},
-    "hedepso-plus": {"while": 5, "sort": 2, "scatter": 6},  # each for both kinds of pass
+    "hedepso-plus": {"while": 3, "sort": 1, "scatter": 3},
     "apso-dee": {"while": 1, "sort": 3, "scatter": 3},
     "dmsdl-pso": {"while": 5, "scatter": 3},
 }

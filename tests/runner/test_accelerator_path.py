@@ -15,6 +15,7 @@ from hedepso_jax.core import compare, forms, kernels, lanes, trees
 from hedepso_jax.core.random import Random
 from hedepso_jax.operators import sampling, shrinking
 from hedepso_jax.runner.devices import placement
+from hedepso_jax.search import engine
 from tests.counting import SerialCalls, assert_same_bits
 
 ODD = [np.nan, np.inf, -np.inf, 0.0, 1e-30, -3e38]
@@ -207,9 +208,40 @@ def test_runs_side_by_side_do_not_wait_for_one_another(name, fused_loop):
     jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, atol=1e-6), together, expected)
 
 
+@jax.custom_jvp
+def rounds_otherwise_under_grad(x):
+    return holed(x)
+
+
+@rounds_otherwise_under_grad.defjvp
+def _(primals, tangents):
+    value, slope = jax.jvp(holed, primals, tangents)
+    return value * (1 + 1e-12), slope
+
+
+def test_a_restart_draws_the_same_numbers_on_any_device():
+    """Inside a user's jit both forms of the restart are traced."""
+    problem, plus = hp.Problem(jnp.sum, [(0, 1)] * 2), hp.HeDEPSOPlus(population_size=8)
+    state = jax.jit(lambda: plus.init(problem, 0, 1000))()
+    state = state.replace(top=0 * state.top, top_score=hp.Score(value=jnp.zeros(8)))
+
+    def restarted():
+        context = engine.context_of(problem.space, state)
+        points, _, memo = plus.propose(state, context)
+        nothing = hp.Proposal(points, jnp.zeros(8, bool), memo)
+        return plus.accept(state, nothing, state.score, context).top
+
+    with as_on("cpu"):
+        expected = jax.jit(restarted)()
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setitem(forms._PLATFORMS_WITH, "loops", ("gpu",))
+        assert_same_bits(jax.jit(restarted)(), expected)
+    assert np.all(expected > 0)
+
+
 def test_interleaved_runs_pause_and_resume(tmp_path):
     options = {"algorithm": "hedepso-plus", "runs": 6, "max_evals": 3000, "history": 5}
-    options |= {"fun": holed, "bounds": [(-5, 5)] * 3}
+    options |= {"fun": rounds_otherwise_under_grad, "bounds": [(-5, 5)] * 3}
     with as_on("gpu"):
         whole, path = hp.minimize(**options), tmp_path / "run"
         first = hp.minimize(**options, checkpoint=path, callback=lambda r: r.nfev.min() > 500)

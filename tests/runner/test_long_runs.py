@@ -219,7 +219,7 @@ def test_one_copy_on_drive_is_always_left_to_arrive(on_drive):
         for path in on_drive.parent.iterdir():
             os.utime(path, (0, path.stat().st_mtime - seconds_later))
         on_drive.write_text(text)
-        Spares(on_drive).refresh()
+        Spares(on_drive).refresh(complain=pytest.fail)
         return [path.read_text() for path in Spares(on_drive).latest_first()]
 
     steps = [save(text, seconds) for text, seconds in zip("abcde", (0, 5, 60, 70, 5), strict=True)]
@@ -231,7 +231,10 @@ def test_deleting_a_checkpoint_on_drive_makes_way_for_another_call(on_drive, tmp
     with pytest.raises(ValueError, match="another call"):
         solve(checkpoint=on_drive, seed=1)
     on_drive.unlink()
-    assert_same_bits(solve(checkpoint=on_drive, seed=1), solve(seed=1))
+    with pytest.warns(hp.HeDEPSOWarning, match=r"starts anew.*rename run\.old1 to run\."):
+        assert_same_bits(solve(checkpoint=on_drive, seed=1), solve(seed=1))
+    on_drive.with_name("run.old1").replace(on_drive)
+    assert_same_bits(solve(checkpoint=on_drive), solve())
     solve(checkpoint=tmp_path / "local")
     assert [path.name for path in tmp_path.glob("local*")] == ["local"]
 

@@ -142,6 +142,17 @@ def test_a_cell_that_fails_in_a_shared_block_fails_alone(batches, monkeypatch):
     assert [bool(failure) for failure in results.cells["failure"]] == [False, True, False]
 
 
+def test_runs_whose_polish_does_not_fit_are_not_stored(tmp_path, monkeypatch):
+    def too_large(*_):
+        raise MemoryError("This needs about 9 GB.")
+
+    polished = study(algorithms={"name": Steps, "settings": {"polish": "lbfgs"}}, runs=2)
+    with monkeypatch.context() as patch, pytest.warns((hp.HeDEPSOWarning, RuntimeWarning)):
+        patch.setattr("hedepso_jax.runner.runner.Runner._descend", too_large)
+        assert run(polished, tmp_path).runs.empty
+    assert run(polished, tmp_path).runs["njev"].min() > 0
+
+
 def test_a_failure_loses_nothing_else_and_is_tried_again(tmp_path):
     broken = hp.Problem(lambda x: x[0] * (1 / 0), [(0, 1)], name="mine")
     with pytest.warns(RuntimeWarning, match="Steps on mine at 1D failed: ZeroDivisionError"):

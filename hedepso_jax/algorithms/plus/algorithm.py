@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import ClassVar, NamedTuple
 
 import jax
@@ -15,7 +15,7 @@ from hedepso_jax.algorithms.rivals.differential.lsrtde import LSRTDEState
 from hedepso_jax.core import compare, lanes, trees
 from hedepso_jax.core.compare import Score
 from hedepso_jax.core.ledger import Ledger
-from hedepso_jax.core.random import fold_in
+from hedepso_jax.core.random import Random, fold_in
 from hedepso_jax.core.settings import setting
 from hedepso_jax.core.types import Real
 from hedepso_jax.descent import drive
@@ -123,7 +123,8 @@ class HeDEPSOPlus(DriftingLSRTDE):
         if not self.restarts:
             return state
         has_ended = functools.partial(has_collapsed, context.width)
-        return lanes.when_due_and_cheap((has_ended, functools.partial(_redraw, context)), state)
+        redraw = functools.partial(_redraw, context, context.random._set_aside(state.position.size))
+        return lanes.when_due_and_cheap((has_ended, redraw), state)
 
     def _stints(self, driver: Driver) -> Sequence[Stint]:
         mode = "finite" if driver.is_constrained else driver.gradient_mode(self.gradient)
@@ -209,9 +210,11 @@ def _begin_closing(state: HeDEPSOPlusState) -> HeDEPSOPlusState:
     return state.replace(minima=found, is_closing=jnp.array(True))
 
 
-def _redraw(context: Context, state: HeDEPSOPlusState) -> HeDEPSOPlusState:
+def _redraw(
+    context: Context, random: Callable[[], Random], state: HeDEPSOPlusState
+) -> HeDEPSOPlusState:
     """New points, with the worst score in place of an evaluation, and a new opening."""
-    points = context.random.between(context.lower, context.upper, state.position.shape)
+    points = random().between(context.lower, context.upper, state.position.shape)
     unscored = state.score.masked(jnp.array(False))
     return state.replace(
         position=points,

@@ -136,11 +136,10 @@ class Checkpoint:
         files.write_atomically(self.path, lambda file: np.savez(file, header=header, **arrays))
         self._has_begun = bool(arrays)
         if arrays:
-            self._spares.refresh()
+            self._spares.refresh(self.complain)
 
     def _create(self) -> None:
         try:
-            self._spares.discard()
             if self._job.problem.uses_host:
                 self._write({})  # so that even the first answers have a file to belong to
             else:
@@ -170,7 +169,13 @@ class Checkpoint:
         except ValueError:
             if not is_missing:
                 raise
-            self._create()  # it was deleted, as the refusal of another call advises
+            # The file may have been deleted to make way for this call, or lost before a slip in it.
+            notices.warn(
+                f"The checkpoint {self.path} is missing, and its earlier copy belongs to another "
+                f"call, so this search starts anew. To go on with that call instead, rename "
+                f"{self._spares.put_away(spare).name} to {self.path.name}."
+            )
+            self._create()
             return None
         notices.warn(
             f"The checkpoint {self.path} is {'missing' if is_missing else 'damaged'}, as when "
@@ -220,6 +225,8 @@ class Checkpoint:
                 f"The checkpoint {self.path} may belong to another call: it differs in "
                 f"{listed(doubts)}. The search goes on from it. If that changes what your "
                 "functions return, give another path, or delete it to start again."
+                + f" Delete its copies too: {self.path.name}*."
+                * bool(self._spares.latest_first())
             )
         self.token = header.get("token", self.token)
         self._contents.go_on_from(contents)

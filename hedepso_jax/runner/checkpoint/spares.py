@@ -5,9 +5,11 @@ can lose the latest writes, and the file with them. Two copies take turns to be 
 is left alone long enough to arrive before the other is touched.
 """
 
+import itertools
 import math
 import shutil
 import time
+from collections.abc import Callable
 from pathlib import Path
 
 from hedepso_jax.core import files
@@ -28,7 +30,7 @@ class Spares:
         """Those that exist."""
         return sorted(filter(Path.exists, self._paths), key=lambda path: -path.stat().st_mtime_ns)
 
-    def refresh(self) -> None:
+    def refresh(self, complain: Callable[[Path, OSError], None]) -> None:
         """Copy the checkpoint over the older one, if the newer has had its time."""
         if not self._paths or time.monotonic() < self._due:
             return
@@ -37,10 +39,17 @@ class Spares:
         if len(kept) == 2 and abs(time.time() - kept[0].stat().st_mtime) < _SECONDS_TO_ARRIVE:
             return
         older = next((path for path in self._paths if path not in kept), None) or kept[-1]
-        with self._original.open("rb") as source:
-            files.write_atomically(older, lambda file: shutil.copyfileobj(source, file))
-        self._due = time.monotonic() + _SECONDS_TO_ARRIVE
+        try:
+            with self._original.open("rb") as source:
+                files.write_atomically(older, lambda file: shutil.copyfileobj(source, file))
+            self._due = time.monotonic() + _SECONDS_TO_ARRIVE
+        except OSError as error:
+            complain(older, error)
 
-    def discard(self) -> None:
+    def put_away(self, best: Path) -> Path:
+        """Make way for the copies of another call. The best of these is kept, under a new name."""
+        names = (Path(f"{self._original}.old{number}") for number in itertools.count(1))
+        kept = best.rename(next(name for name in names if not name.exists()))
         for path in self._paths:
             path.unlink(missing_ok=True)
+        return kept

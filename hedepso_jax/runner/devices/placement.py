@@ -208,7 +208,7 @@ class Placement:
     def prepared(self, job: Job, workload: Workload, outer_lanes: int = 1) -> Job:
         """The job of a run in this placement, and in so many lanes of a caller's `vmap`."""
         abreast = self.abreast * outer_lanes
-        has_room = abreast * _USUAL_BATCH * workload.largest_made <= 4 * _NUMBERS_AT_ONCE
+        has_room = abreast * _numbers_of_batch(job, workload) <= 4 * _NUMBERS_AT_ONCE
         return job.evaluated_with(is_abreast=abreast > 1, has_room=has_room)
 
     @property

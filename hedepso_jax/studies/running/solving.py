@@ -181,7 +181,10 @@ class Solver:
     def solve(self, batch: list[Chunk]) -> list[tuple[Columns, Columns | None]]:
         """The tables of each chunk."""
         places = np.concatenate([numbers * len(self._tasks) + place for place, numbers in batch])
-        result = jax.device_get(self._runner(batch[0].numbers[0]).solve(places))
+        runner = self._runner(batch[0].numbers[0])
+        result = jax.device_get(runner.solve(places))
+        if runner.polish_error is not None:  # once stored, they would pass for the algorithm's runs
+            raise MemoryError(f"The polish does not fit. {runner.polish_error}")
         if self._watch.reason is Status.INTERRUPTED:
             raise KeyboardInterrupt
         order = np.argsort(np.argsort(places))  # the result comes in the order of the places
