@@ -32,7 +32,9 @@ def python(tmp_path):
 @pytest.mark.parametrize("page", list(filter(examples, PAGES)), ids=lambda page: page.name)
 def test_the_examples_run(page, tmp_path, python):
     (tmp_path / "example.py").write_text(examples(page))
-    python("-W", "error::UserWarning", "-W", "error::RuntimeWarning", "example.py")
+    # pyparsing's complaints about an older matplotlib are both a UserWarning and a deprecation.
+    filters = "-Werror::UserWarning", "-Werror::RuntimeWarning", "-Wignore::DeprecationWarning"
+    python(*filters, "example.py")
 
 
 @pytest.mark.thorough

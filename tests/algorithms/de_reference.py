@@ -6,6 +6,7 @@ import numpy as np
 from scipy.stats import cauchy, norm
 
 import hedepso_jax as hp
+from hedepso_jax.core import flags
 from hedepso_jax.core.random import Random
 
 LOWER, UPPER = np.array([-5.0, -1, 0, 2]), np.array([5.0, 3, 0.5, 9])
@@ -83,7 +84,7 @@ def assert_survives_a_hostile_problem(algorithm):
         return jnp.where(x[1] < -3, 3e38, value)
 
     budget, at_least_one = 1501, hp.Constraints(lambda x: 1 - x[0])
-    with jax.enable_x64(False):
+    with flags.in_precision(np.dtype("float32")):
         problem = hp.Problem(hostile, [(-5, 5), (-5, 5), (2, 2)], constraints=at_least_one)
 
         def run(seed):

@@ -11,6 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
+from hedepso_jax.core import flags
 from hedepso_jax.suites import cec2017
 
 NUMBERS = [1, *range(3, 31)]
@@ -156,7 +157,7 @@ def test_one_problem_follows_a_change_of_precision():
     problem, point = cec2017(4, 10), np.zeros(10)
     closed_over, passed = jax.jit(problem.error), jax.jit(lambda given, x: given.error(x))
     for is_double in (True, False, True):
-        with jax.enable_x64(is_double):
+        with flags.in_precision(np.dtype(float if is_double else "float32")):
             for error in (closed_over(point.copy()), passed(problem, point.copy())):
                 assert error.dtype == ("float64" if is_double else "float32")
                 expected = reference(4, point[None])[0] - 400
