@@ -1,10 +1,10 @@
 """The manual's tallies are those of the runs in benchmarks/results."""
 
+from collections import Counter
 from pathlib import Path
 
 import pandas as pd
 import pytest
-from scipy import stats
 
 ROOT = Path(__file__).parents[1]
 RESULTS = ROOT / "benchmarks" / "results"
@@ -16,13 +16,25 @@ def errors(*names):
     return runs.pivot(index=["dim", "problem", "run"], columns="algorithm", values="error")
 
 
+def p_value(ranks, observed):
+    """The share of all choices of signs whose sum of ranks is as far from the middle."""
+    ways = Counter([0])
+    for rank in ranks:
+        ways += Counter({total + rank: count for total, count in ways.items()})
+    middle = ranks.sum() / 2
+    as_far = (
+        count for total, count in ways.items() if abs(total - middle) >= abs(observed - middle)
+    )
+    return sum(as_far) / 2 ** len(ranks)
+
+
 def tally(differences):
-    """Wins/ties/losses by SciPy alone, without the package's reports."""
+    """Wins/ties/losses without the package's reports."""
     outcomes = []
     for _, gaps in differences.groupby("problem"):
         assert gaps.count() == 30
-        if gaps.any() and stats.wilcoxon(gaps).pvalue < 0.05:
-            ranks = gaps[gaps != 0].abs().rank()
+        ranks = gaps[gaps != 0].abs().rank()
+        if p_value(ranks, ranks[gaps < 0].sum()) < 0.05:
             outcomes.append("win" if ranks[gaps < 0].sum() > ranks[gaps > 0].sum() else "loss")
         else:
             outcomes.append("tie")

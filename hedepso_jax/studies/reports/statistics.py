@@ -8,7 +8,7 @@ from scipy import stats
 
 LEVEL = 0.05
 LEAST_PAIRS = 6  # with n pairs the signed-rank test's smallest p is 2 / 2ⁿ
-_PERMUTED_PAIRS = 13  # up to here SciPy meets ties and zeros by trying every choice of signs
+_MOST_COUNTED = 300  # unequal pairs; counting takes time of the order of their cube
 
 
 class Verdict(NamedTuple):
@@ -23,28 +23,33 @@ def outcome(p_value: float, is_lower: bool) -> str:
     return "tie" if p_value >= LEVEL else "win" if is_lower else "loss"
 
 
-@functools.lru_cache(maxsize=4096)
-def _permuted(signed_ranks: tuple[float, ...]) -> float:
-    """The p-value of `wilcoxon`'s own permutation test, which takes seconds unvectorised."""
-    if len(set(np.abs(signed_ranks))) == len(signed_ranks):
-        return stats.wilcoxon(signed_ranks, method="exact").pvalue
-    return stats.permutation_test(
-        (signed_ranks,), np.sum, permutation_type="samples", vectorized=True
-    ).pvalue
+@functools.lru_cache(maxsize=256)
+def _chances_up_to(ranks: tuple[int, ...]) -> np.ndarray:
+    """For each total, the chance that the ranks of a random subset add up to no more."""
+    chances = np.zeros(sum(ranks) + 1)
+    chances[0] = 1
+    for rank in ranks:
+        chances = (chances + np.pad(chances[:-rank], (rank, 0))) / 2
+    return np.cumsum(chances)
 
 
 def signed_rank(first: np.ndarray, second: np.ndarray) -> Verdict:
-    """`scipy.stats.wilcoxon` with its defaults. Samples that never differ have p = 1."""
+    """Wilcoxon's test of the pairs that differ, with every choice of their signs counted.
+
+    SciPy turns to a normal approximation if there are zeros or ties, which finds 5 differences
+    significant. Samples that never differ have p = 1.
+    """
     differences = first - second
     nonzero = differences[differences != 0]
     if not len(nonzero):
         return Verdict(1.0, False)
-    signed_ranks = np.sign(nonzero) * stats.rankdata(np.abs(nonzero))
-    if len(differences) <= _PERMUTED_PAIRS:
-        p_value = _permuted(tuple(np.sort(signed_ranks)))
+    ranks = np.rint(2 * stats.rankdata(np.abs(nonzero))).astype(int)  # ties share halves
+    above, below = ranks[nonzero > 0].sum(), ranks[nonzero < 0].sum()
+    if len(nonzero) <= _MOST_COUNTED:
+        p_value = min(1, 2 * _chances_up_to(tuple(np.sort(ranks)))[min(above, below)])
     else:
-        p_value = stats.wilcoxon(differences).pvalue
-    return Verdict(float(p_value), bool(signed_ranks.sum() < 0))
+        p_value = stats.wilcoxon(nonzero).pvalue
+    return Verdict(float(p_value), bool(above < below))
 
 
 def rank_sum(first: np.ndarray, second: np.ndarray) -> Verdict:

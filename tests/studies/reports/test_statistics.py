@@ -25,7 +25,7 @@ def two_sided(sums, observed):
     [[1, -2, 3, 4, 5, 6, 7, 8], [0, 0, 1, 1, -1, 2, 2, 3, -5, 7], [-1] * 7, [3], range(-3, 11)],
 )
 def test_signed_rank_agrees_with_trying_every_sign(differences):
-    differences = np.array(differences, float)[:13]
+    differences = np.array(differences, float)
     nonzero = differences[differences != 0]
     signs = np.array(list(itertools.product([-1, 1], repeat=len(nonzero))))
     ranks = midranks(np.abs(nonzero))
@@ -33,12 +33,17 @@ def test_signed_rank_agrees_with_trying_every_sign(differences):
     assert statistics.signed_rank(differences, 0 * differences).p_value == pytest.approx(expected)
 
 
-@pytest.mark.parametrize("runs", [7, 14, 30, 51])
-@pytest.mark.parametrize("digits", [0, 9])
-def test_signed_rank_is_scipys_default(runs, digits):
-    first, second = np.random.default_rng(runs).normal([[0], [1]], 2, (2, runs)).round(digits)
-    expected = stats.wilcoxon(first, second).pvalue
-    assert statistics.signed_rank(first, second).p_value == pytest.approx(expected, rel=1e-12)
+@pytest.mark.parametrize("runs", [7, 14, 30, 51, 400])
+def test_signed_rank_is_scipys_without_zeros_and_ties(runs):
+    first, second = np.random.default_rng(runs).normal([[0], [0.5]], 2, (2, runs))
+    expected = stats.wilcoxon(first, second, method="exact" if runs < 300 else "approx").pvalue
+    assert statistics.signed_rank(first, second).p_value == pytest.approx(expected, rel=1e-9)
+
+
+def test_signed_rank_with_equal_differences_is_the_sign_test():
+    differences = np.repeat([0.0, 2, -2], [11, 28, 12])
+    verdict = statistics.signed_rank(differences, 0 * differences)
+    assert verdict == (pytest.approx(stats.binomtest(12, 40).pvalue), False)
 
 
 def test_rank_sum_agrees_with_trying_every_split():
