@@ -16,7 +16,7 @@ from hedepso_jax.core.types import Array, Real, Whole
 from hedepso_jax.problem.driver import Driver
 from hedepso_jax.problem.requests import Answer, Coverage, Request
 from hedepso_jax.problem.space import Space
-from hedepso_jax.search import runaway, stopping
+from hedepso_jax.search import faults, runaway, stopping
 from hedepso_jax.search.records import Context, Info, Proposal, Search, State
 
 # `propose` draws its numbers at an even tick and `accept` at the odd one after. So a new phase
@@ -136,7 +136,8 @@ def accept_population(algorithm: Search, space: Space, state: State, answer: Ans
     if start is not None and not algorithm.relax_constraints:
         start = jnp.zeros_like(start)
     state = state.replace(score=score, ledger=ledger, initial_epsilon=start)
-    state = algorithm.start(state, _context_for_accepting(space, state))
+    with faults.explained():
+        state = algorithm.start(state, _context_for_accepting(space, state))
     state = state.replace(tick=state.tick + TICKS_PER_PHASE)
     # A loop needs the same types going in and coming out, which Python's numbers do not have.
     return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), state)
@@ -152,7 +153,8 @@ def begin(driver: Driver, algorithm: Search, start: Start) -> State:
 
 
 def _call_propose(algorithm: Search, state: State, phase: int, context: Context) -> Proposal:
-    proposal = algorithm.phases()[phase][0](state, context)
+    with faults.explained():
+        proposal = algorithm.phases()[phase][0](state, context)
     proposal = proposal if isinstance(proposal, Proposal) else Proposal(proposal)
     if jnp.ndim(proposal.points) != 2 or proposal.points.shape[1] != context.dim:
         raise ValueError(
@@ -220,7 +222,8 @@ def accept(
     if phase == len(algorithm.phases()) - 1:
         ledger = dataclasses.replace(ledger, nit=ledger.nit + 1)
     proposal = Proposal(proposal.points, answer.answered, trees.unwrap_static(proposal.memo))
-    after = algorithm.phases()[phase][1](state.replace(ledger=ledger), proposal, score, context)
+    with faults.explained():
+        after = algorithm.phases()[phase][1](state.replace(ledger=ledger), proposal, score, context)
     if not trees.same_structure(after, state):
         raise TypeError(
             f"{type(algorithm).__name__} must return from accept a state like the one it got, "

@@ -230,6 +230,26 @@ def test_a_faulty_algorithm_is_told_what_is_wrong():
         hp.minimize(problem, algorithm=Forgetful())
 
 
+@pytest.mark.parametrize(
+    ("move", "remedy"),
+    [
+        (lambda x: np.array(x), "Write jnp for np"),
+        (lambda x: x if x[0, 0] < 0.5 else -x, r"jnp\.where"),
+        (lambda x: x.__setitem__(0, 1), r"x\.at\[i\]\.set"),
+        (lambda x: x[x[:, 0] > 0], r"hp\.where"),
+        (lambda x: x * float(x[0, 0]), "in place of float"),
+    ],
+)
+def test_an_algorithm_in_plain_numpy_is_told_its_line_and_the_remedy(move, remedy):
+    class Naive(hp.Algorithm):
+        def propose(self, state, context):
+            return move(state.position)
+
+    line = move.__code__.co_firstlineno
+    with pytest.raises(TypeError, match=rf"Line {line} of .*test_contract.py, `.*`, .*{remedy}"):
+        hp.minimize(hp.suites.classic("sphere", 3), algorithm=Naive())
+
+
 def test_an_algorithm_that_stops_asking_still_ends():
     class Idle(hp.Algorithm):
         def propose(self, state, context):
