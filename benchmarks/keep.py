@@ -29,7 +29,7 @@ def keep(folder, path):
     results = studies.load(folder, study=path)
     if (missing := results.cells["failure"] != "").any():
         raise SystemExit(f"{missing.sum()} cells of {path} have no runs in {folder}. Run it first.")
-    columns = ["algorithm", "problem", "dim", "run", "error"]
+    columns = ["algorithm", "problem", "dim", "run", "error", "seed", "max_evals"]
     columns += ["violation"] * bool(results.runs["is_constrained"].any())
     packing = {"method": "gzip", "mtime": 0}  # the same runs make the same bytes
     results.runs[columns].to_csv(

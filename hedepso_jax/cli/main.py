@@ -73,7 +73,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--quiet", action="store_true", help="show no progress")
     report = commands.add_parser("report", help="write tables and plots", allow_abbrev=False)
     add = report.add_argument
-    add("results", nargs="+", help="folders of studies, and runs.csv or runs.csv.gz files")
+    add("results", nargs="+", help="folders of studies, tables of runs or means, CEC matrices")
     add("--study", metavar="FILE", help="report only what this study asks for, in its order")
     add("--out", metavar="FOLDER", help="where the report goes (report/ in the first folder)")
     for command in (run, study, report):

@@ -6,3 +6,6 @@ MAX_COORDINATES = 100_000_000  # population × dimension
 MAX_RUNS = 10_000_000
 MAX_EVALS = 2_000_000_000
 MAX_RECORDS = 100_000
+# Beyond these, the folder and the tables of a study would be too large to use.
+MAX_CELLS = 100_000  # algorithms × problems
+MAX_STUDY_RUNS = 100_000_000

@@ -66,8 +66,8 @@ def load(*sources: Location, study: Study | Location | None = None) -> Results:
     """Read stored results, and merge them in the order given.
 
     Args:
-        sources: studies' folders, and CSV files (gzipped or not) with at least the columns
-            `algorithm`, `problem`, `dim`, `run` and `error`, such as a report's `runs.csv`.
+        sources: studies' folders; CSV files or workbooks with the columns `algorithm`, `problem`,
+            `dim`, and either `run` and `error` or `mean`; and CEC2017's matrices, or their folder.
         study: keep only the cells and runs of this study, in its order.
 
     Example:

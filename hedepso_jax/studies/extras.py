@@ -9,5 +9,5 @@ def require(*packages: str) -> None:
         if importlib.util.find_spec(package) is None:
             raise ImportError(
                 f"Tables and plots need {package}, from the `plots` extra: "
-                "pip install matplotlib pandas pyarrow"
+                "pip install matplotlib openpyxl pandas pyarrow"
             )

@@ -18,6 +18,9 @@ RUN_FIGURES = [
 ]
 HISTORY_FIGURES = ["fraction", "nfev", "error", "violation", "diversity"]
 CELL_FACTS = ["family", "grid", "settings", "caveat", "precision", "device", "versions", "failure"]
+CELL_FIGURES = ["population", "max_evals", "mean", "std"]
+RUNS, HISTORY = [*RUN, *RUN_FIGURES, "x"], RUN + HISTORY_FIGURES
+CELLS = CELL + CELL_FACTS + CELL_FIGURES
 
 
 def _chosen(given: object, what: str, labels: Iterable[Any], groups: Iterable[Any]) -> list[Any]:
@@ -41,9 +44,9 @@ class Results:
 
     Attributes:
         runs: a row for each run: `algorithm`, `problem`, `dim`, `run`, `error`, `value`,
-            `violation`, `nfev`, `njev`, `status`, `seed`, `max_evals`, `optimum` and
-            `is_constrained`. `error` is the value less the optimum, unrounded. Where the optimum is
-            unknown (NaN), it is the value itself.
+            `violation`, `nfev`, `njev`, `status`, `seed`, `max_evals`, `optimum`,
+            `is_constrained`, and `x`, the best point as a flat tuple. `error` is the value less the
+            optimum, unrounded. Where the optimum is unknown (NaN), it is the value itself.
         history: a row for each record of each run: `algorithm`, `problem`, `dim`, `run`,
             `fraction` (of the budget), `nfev`, `error`, `violation` and `diversity`. It may be
             empty.
@@ -51,6 +54,8 @@ class Results:
             points share), `grid` (a dict of the settings that it varies; empty without a grid),
             `settings` (a dict of them all), `caveat`, `precision`, `device`, `versions`, and
             `failure` (why it has no runs). Text that does not apply or is unknown is empty.
+            `population` is the size of the first one, and `max_evals` the budget. `mean` and `std`
+            are those of a table of published means, and otherwise NaN.
 
     Example:
         >>> import hedepso_jax as hp

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from jax import Array
 
-from hedepso_jax.core import checks
+from hedepso_jax.core import checks, limits
 from hedepso_jax.problem.problem import Problem
 from hedepso_jax.suites import functions as base
 
@@ -55,7 +55,7 @@ def classic(name: str, dim: int) -> Problem:
     """
     name = checks.choose(name, CLASSICS, "classic function")
     entry = CLASSICS[name]
-    dim = checks.whole(dim, f"The dim of {name}", least=entry.least_dim)
+    dim = checks.whole(dim, f"The dim of {name}", entry.least_dim, limits.MAX_DIM)
     return Problem(entry.function, [entry.bounds] * dim, optimum=0.0, name=f"classic/{name}")
 
 

@@ -10,7 +10,7 @@ from tests.studies.test_sweep import assert_same, study
 from tests.studies.toys import Steps
 
 HEADER = "algorithm,problem,dim,run,error\n"
-ERRORS = HEADER + "NA,cec2017/f5,10,0,0.1\n'=1,cec2017/f5,10,0,\n007,bowl,3,0,2e-3\n"
+ERRORS = HEADER + "NA,cec2017/f5,10,0,0.1\n'=1,cec2017/f5,10,0,nan\n007,bowl,3,0,2e-3\n"
 
 
 def labels(results):
@@ -45,7 +45,7 @@ def test_a_reconstruction_is_known_by_its_label_in_any_case(tmp_path):
     [
         ("algorithm,problem,error\na,b,1", "columns algorithm, problem, dim, run, error"),
         (HEADER, "no runs"),
-        (HEADER + 'a,b,2,0,"1,5"', "Line 2 .* '1,5' as its error"),
+        (HEADER + 'a,b,2,0,"1,500"', "Line 2 .* '1,500' as its error"),
         (HEADER + "a,b,2,0,1,5", "Line 2 .* 6 fields"),
         (HEADER + "a,b,2.5,0,1", "whole number"),
         (HEADER + "a,b,2,0,1\n\na,b,2,0,2", "Line 4 .* repeats"),

@@ -137,3 +137,19 @@ def test_the_manuals_study_files(workshop):
     manual = manual.replace("model.py", "toys.py").replace("mine.py:Mine", "toys.py:Steps")
     files = re.findall(r"```toml\n(.*?)```", manual, re.DOTALL)
     assert [len(read(workshop, text.encode()).cells) for text in files] == [2 * 2, 30 * 8]
+
+
+@pytest.mark.parametrize(
+    ("keys", "message"),
+    [
+        ({"runs": 1e7}, "29 cells and 290,000,000 runs"),
+        ({"problems": "classic/sphere", "dims": 1e9}, "dims must be at most 1,000,000"),
+        (
+            {"algorithms": {"name": "de", "grid": dict.fromkeys("abcd", range(100))}},
+            "100,000,000 × 29, which makes 2,900,000,000 cells",
+        ),
+    ],
+)
+def test_a_huge_study_is_refused_before_it_is_laid_out(keys, message):
+    with pytest.raises(ValueError, match=message):
+        Study(**{"problems": "cec2017"} | keys)

@@ -1,4 +1,5 @@
 import json
+import os
 import shutil
 import signal
 import weakref
@@ -15,7 +16,7 @@ from hedepso_jax.studies import Study, load, run
 from hedepso_jax.studies.running import solving
 from hedepso_jax.studies.running import sweep as sweeping
 from hedepso_jax.studies.running.sweep import sweep
-from hedepso_jax.studies.storing.store import Store
+from hedepso_jax.studies.storing.store import Shelf, Store
 from tests.studies import toys
 from tests.studies.toys import Steps
 
@@ -45,6 +46,7 @@ def test_the_numbers_are_those_of_minimize(tmp_path):
     assert results.history["fraction"].tolist() == [0.25, 0.5, 0.75, 1] * 5
     stored = pd.read_csv(next(tmp_path.rglob("runs-*")))
     assert [json.loads(x) for x in stored["x"]] == alone.x.tolist()
+    assert results.runs["x"].tolist() == list(map(tuple, alone.x.tolist()))
     (cell,) = results.cells.to_dict("records")
     assert cell["settings"]["stride"] == 0.25 and jax.__version__ in cell["versions"]
     assert (cell["precision"], cell["device"]) == ("float64", "cpu")
@@ -65,6 +67,15 @@ def test_a_lost_chunk_is_made_again(tmp_path):
         load(tmp_path)
     next(tmp_path.rglob("runs-0000002-*")).unlink()
     assert_same(run(study(), tmp_path), whole)
+
+
+def test_a_history_without_runs_is_kept_while_they_may_still_come(tmp_path):
+    recent, old = (tmp_path / f"history-000000{n}-000000{n}.csv.gz" for n in (0, 1))
+    for path in (recent, old):
+        path.touch()
+    os.utime(old, (0, 0))
+    Shelf(tmp_path).sweep_up()
+    assert list(tmp_path.iterdir()) == [recent]
 
 
 def test_a_run_stops_at_the_tolerance():

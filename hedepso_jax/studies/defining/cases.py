@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from hedepso_jax import suites
-from hedepso_jax.core import checks, trees
+from hedepso_jax.core import checks, limits, trees
 from hedepso_jax.core.compare import Score
 from hedepso_jax.problem import digests
 from hedepso_jax.problem.evaluation import Evaluator
@@ -130,7 +130,8 @@ def _cases(given: object, dims: list[int], folder: Path) -> list[Case]:
 def read_dims(dims: object) -> list[int]:
     """Distinct dimensions."""
     listed = spelling.listed(dims, "dims")
-    return list(dict.fromkeys(checks.whole(spelling.number(dim), "dims") for dim in listed))
+    dims = (checks.whole(spelling.number(dim), "dims", 1, limits.MAX_DIM) for dim in listed)
+    return list(dict.fromkeys(dims))
 
 
 def read(entry: object, dims: list[int], folder: Path) -> list[Case]:

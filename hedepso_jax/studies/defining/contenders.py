@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import itertools
+import math
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -71,8 +72,19 @@ def _changes(algorithm: Algorithm, plain: Algorithm) -> dict[str, Any]:
     return {path: value for path, value in now.items() if before[path] != value}
 
 
+def _axes(grid: object) -> dict[str, list[Any]]:
+    return {path: spelling.listed(values, path) for path, values in settings.flatten(grid).items()}
+
+
+def count(entry: object) -> int:
+    """The number of contenders that `read` would make."""
+    table = entry if isinstance(entry, Mapping) else {}
+    grids = [value for name, value in table.items() if spelling.key(name) == "grid"]
+    return math.prod(len(axis) for grid in grids for axis in _axes(grid).values())
+
+
 def _points(grid: object) -> list[dict[str, Any]]:
-    axes = {path: spelling.listed(values, path) for path, values in settings.flatten(grid).items()}
+    axes = _axes(grid)
     return [
         settings.flatten(dict(zip(axes, values, strict=True)))
         for values in itertools.product(*axes.values())

@@ -18,18 +18,28 @@ _MARKS = {  # UTF-32's first, since one of them begins with UTF-16's
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
+# In Western European text these stand alone: an accented letter beside a plain one, or a sign.
+_WESTERN = re.compile(
+    rb"(?<![\x80-\xff])"
+    rb"(?:(?<=[A-Za-z])[\xc0-\xff]|[\xc0-\xff](?=[A-Za-z])|[\x92\x96\xa0\xb0\xb1\xb5\xd7])"
+    rb"(?![\x80-\xff])"
+)
 
 
-def decode(content: bytes, path: Path) -> str:
-    """The text of a file in any Unicode encoding."""
+def decode(content: bytes, path: Path, remedy: str = "Save it as UTF-8.") -> str:
+    """The text of a file in Unicode, or in Windows' Western encoding where that is clear."""
     encoding = next((name for mark, name in _MARKS.items() if content.startswith(mark)), None)
     if encoding is None and b"\0" in content[:2]:
         encoding = "utf-16-le" if content[0] else "utf-16-be"
     try:
         return content.decode(encoding or "utf-8").lstrip("\ufeff")
     except UnicodeDecodeError as error:
+        if encoding is None and _WESTERN.sub(b"", content).isascii():
+            return content.decode("cp1252")
         line = content.count(b"\n", 0, error.start) + 1
-        raise ValueError(f"Line {line} of {path} is not Unicode. Save the file as UTF-8.") from None
+        raise ValueError(
+            f"Line {line} of {path} is not Unicode, and its encoding is unclear. {remedy}"
+        ) from None
 
 
 def key(name: object) -> str:
@@ -91,3 +101,23 @@ def label(given: object) -> str:
     if not isinstance(given, str) or not given.strip():
         raise ValueError(f"label must be some text in quotes, but is {given!r}.")
     return normal(given)
+
+
+def short_names(problems: Iterable[str]) -> str | None:
+    """A hint, if a name such as F5 stands beside cec2017/f5. Many suites have an F5."""
+
+    def bare(name: str) -> str:
+        last = re.split(r"/|^cec[-_ ]?\d+[-_ ]+", name.lower())[-1]
+        return re.sub(r"^[fg]?[-_ ]?0*(?=\d+$)", "", last)
+
+    names = list(dict.fromkeys(problems))
+    full = {bare(name): name for name in names if "/" in name}
+    pairs = [(name, full[bare(name)]) for name in names if "/" not in name and bare(name) in full]
+    for short, long in pairs[:1]:
+        return (
+            f"The problem {short!r} is not compared with {long!r}, since their names differ. If "
+            f"they are the same, write {long} for {short}"
+            + ", and the others likewise" * (len(pairs) > 1)
+            + "."
+        )
+    return None

@@ -72,6 +72,7 @@ class Cell:
             **dict(zip(("algorithm", "problem", "dim"), self.key, strict=True)),
             "family": self.contender.family,
             "grid": self.contender.grid,
+            "population": int(self.contender.algorithm.size(self.case.problem.dim)),
             "caveat": registry.caveat(self.contender.algorithm) or "",
             **self.contender.identity,
             **self.case.identity,
@@ -96,6 +97,17 @@ def _refuse_repeats(names: list[str]) -> None:
     for name, count in Counter(names).items():
         if count > 1:
             raise ValueError(f"{name} appears {count} times. Keep one, or give each its own label.")
+
+
+def _check_size(algorithms: int, problems: int, runs: int) -> None:
+    cells = algorithms * problems
+    if cells > limits.MAX_CELLS or cells * runs > limits.MAX_STUDY_RUNS:
+        raise ValueError(
+            f"Algorithms (with each point of a grid) × problems is {algorithms:,} × {problems:,}, "
+            f"which makes {cells:,} cells and {cells * runs:,} runs. A study may have "
+            f"{limits.MAX_CELLS:,} cells and {limits.MAX_STUDY_RUNS:,} runs. Use a smaller grid, "
+            "or fewer problems or runs."
+        )
 
 
 def _count(value: object, name: str, least: int, most: int) -> int | None:
@@ -180,6 +192,9 @@ class Study:
         with spelling.about("problems"):
             self.cases = [case for entry in problems for case in cases.read(entry, dims, folder)]
             _refuse_repeats([f"{case.label!r} at {case.problem.dim}D" for case in self.cases])
+        with spelling.about("algorithms"):
+            count = sum(map(contenders.count, algorithms))
+        _check_size(count, len(self.cases), self.runs)
         with spelling.about("algorithms"):
             self.contenders = [c for entry in algorithms for c in contenders.read(entry, folder)]
             _refuse_repeats([repr(contender.label) for contender in self.contenders])

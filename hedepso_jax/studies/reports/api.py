@@ -130,9 +130,11 @@ def plot(
         True
     """
     scored = _scored(results, "matplotlib")
-    from hedepso_jax.studies.reports import plots
+    from hedepso_jax.studies.reports import fonts, plots
 
-    return plots.figure(scored.only(problem, dim), checks.choose(kind, plots.KINDS, "plot"))
+    scored, kind = scored.only(problem, dim), checks.choose(kind, plots.KINDS, "plot")
+    with fonts.chosen_for(scored.names):
+        return plots.figure(scored, kind)
 
 
 def report(results: Results, out: str | os.PathLike[str]) -> Path:
@@ -156,8 +158,9 @@ def report(results: Results, out: str | os.PathLike[str]) -> Path:
         True
     """
     scored = _scored(results, "matplotlib")
-    from hedepso_jax.studies.reports import contents, folder
+    from hedepso_jax.studies.reports import contents, folder, fonts
 
     path = folder.prepare(out)
-    folder.write(path, contents.files(scored))
+    with fonts.chosen_for(scored.names):
+        folder.write(path, contents.files(scored))
     return path

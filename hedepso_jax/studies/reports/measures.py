@@ -54,11 +54,12 @@ def _figures(runs: dict[str, np.ndarray], constraints: int) -> dict[str, float]:
 
 def _places(cells: pd.DataFrame) -> pd.Series:
     """Ranks on one problem: by the share of failed runs, the violation, and then the mean."""
+    runs = cells["runs"].clip(lower=1)  # a published mean has none
     keys = np.column_stack(
         [
-            (cells["not_finite"] + cells["infeasible"]) / cells["runs"],
-            cells["not_finite"] / cells["runs"],
-            cells["mean_violation"],
+            (cells["not_finite"] + cells["infeasible"]) / runs,
+            cells["not_finite"] / runs,
+            cells["mean_violation"].fillna(0),
             cells["mean"].fillna(np.inf),
         ]
     )
@@ -66,15 +67,21 @@ def _places(cells: pd.DataFrame) -> pd.Series:
     return pd.Series(order, cells.index).rank()
 
 
+def has_results(summary: pd.DataFrame) -> pd.Series:
+    """Whether a cell has runs, or else a published mean."""
+    return (summary["runs"] > 0) | summary["mean"].notna()
+
+
 def ranked(table: pd.DataFrame) -> pd.DataFrame:
-    """Add `rank` and `is_best` on the problems that every algorithm with any runs here has."""
-    present = table[table["runs"] > 0]
+    """Add `rank` and `is_best` on the problems that every algorithm with any results here has."""
+    present = table[has_results(table)]
     rank = pd.Series(np.nan, table.index)
     for _, cells in present.groupby(CASE):
         if len(cells) == present["algorithm"].nunique():
             rank[cells.index] = _places(cells)
     lowest = rank.groupby([table[name] for name in CASE]).transform("min")
-    return table.assign(rank=rank, is_best=(rank == lowest) & (table["not_finite"] < table["runs"]))
+    has_value = table["not_finite"] < table["runs"].clip(lower=1)
+    return table.assign(rank=rank, is_best=(rank == lowest) & has_value)
 
 
 def summarise(scored: Scored) -> pd.DataFrame:
@@ -91,6 +98,8 @@ def summarise(scored: Scored) -> pd.DataFrame:
     }
     cells = [(algorithm, *case) for case in scored.cases for algorithm in scored.algorithms]
     absent = dict.fromkeys(_COUNTS, 0)
+    for *cell, mean, std in scored.published[[*CELL, "mean", "std"]].itertuples(index=False):
+        figures[tuple(cell)] = absent | {"mean": mean * (abs(mean) >= SOLVED), "std": std}
     table = pd.DataFrame(
         [dict(zip(CELL, cell, strict=True)) | figures.get(cell, absent) for cell in cells],
         columns=[*CELL, *_COUNTS, *_ERRORS, *CONSTRAINED],

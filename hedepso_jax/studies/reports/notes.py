@@ -4,8 +4,10 @@ from collections.abc import Iterable, Iterator
 
 import pandas as pd
 
+from hedepso_jax.studies.defining import spelling
 from hedepso_jax.studies.errors import SOLVED
 from hedepso_jax.studies.reports.document import counted
+from hedepso_jax.studies.reports.measures import has_results
 from hedepso_jax.studies.reports.scoring import CASE, NOT_FINITE, PENALTY, Scored
 from hedepso_jax.studies.reports.statistics import LEAST_PAIRS
 from hedepso_jax.studies.results import CELL
@@ -29,13 +31,49 @@ def _phrase(value: object) -> str:
     return str(value)
 
 
+def _by_algorithm(table: pd.DataFrame, phrases: pd.Series) -> str:
+    """One phrase if it holds for all, and otherwise each with its algorithms."""
+    groups = table["algorithm"].groupby(phrases, sort=False).unique()
+    if len(groups) == 1:
+        return str(groups.index[0])
+    return "; ".join(f"{phrase} for {', '.join(names)}" for phrase, names in groups.items())
+
+
+def _stated(numbers: pd.Series, style: str) -> pd.Series:
+    return numbers.map(
+        lambda number: "not stated" if pd.isna(number) else format(int(number), style)
+    )
+
+
+def _budgets(table: pd.DataFrame) -> str:
+    """For each variable, if that takes fewer numbers."""
+    per_variable = table["max_evals"] / table["dim"]
+    if per_variable.nunique() < table["max_evals"].nunique() and not (per_variable % 1).any():
+        return (
+            f"in evaluations for each variable: {_by_algorithm(table, _stated(per_variable, ','))}"
+        )
+    return f"in evaluations: {_by_algorithm(table, _stated(table['max_evals'], ','))}"
+
+
+def _protocol(scored: Scored) -> Iterator[str]:
+    if len(scored.budgets):
+        yield f"Budget, {_budgets(scored.budgets)}."
+    if len(runs := scored.runs):
+        seeds = runs[["algorithm", "seed"]].drop_duplicates()
+        yield f"Seed: {_by_algorithm(seeds, _stated(seeds['seed'], 'd'))}."
+        most = runs["njev"].astype(float).groupby(runs["algorithm"], sort=False).max().reset_index()
+        uses = most["njev"].map(lambda n: "not stated" if pd.isna(n) else "yes" if n else "no")
+        yield f"Gradients by autodiff: {_by_algorithm(most, uses)}."
+
+
 def introduction(scored: Scored) -> str:
     """The study's size, and what made it."""
     problems = len({problem for problem, _ in scored.cases})
     dims = ", ".join(f"{dim}D" for dim in scored.dims)
     sentences = [
         f"{counted(len(scored.algorithms), 'algorithm')} on {counted(problems, 'problem')} at "
-        f"{dims}: {counted(len(scored.runs), 'run')} in all."
+        f"{dims}: {counted(len(scored.runs), 'run')} in all.",
+        *_protocol(scored),
     ]
     for column in ("precision", "device", "versions"):
         if found := _distinct(scored.cells[column]):
@@ -45,17 +83,43 @@ def introduction(scored: Scored) -> str:
 
 def settings(scored: Scored) -> list[tuple[str, str]]:
     """Each algorithm's settings; more than once if they differ between its cells."""
-    groups = scored.cells.groupby("algorithm", sort=False)["settings"]
-    return [(name, text) for name, values in groups for text in _distinct(values)]
+    found: dict[str, list[object]] = {}
+    for name, given, size in scored.cells[["algorithm", "settings", "population"]].to_numpy():
+        # An algorithm may work out its size, whatever the setting says.
+        real = given if pd.isna(size) else given | {"population_size": int(size)}
+        found.setdefault(name, []).append(real)
+    return [(name, text) for name, values in found.items() for text in _distinct(values)]
+
+
+def _fairness(scored: Scored) -> Iterator[str]:
+    if len(unequal := scored.unequal_budgets):
+        yield (
+            f"WARNING: the algorithms had different budgets on {_cases(unequal)}, so their tests "
+            f"and ranks are no fair comparison. The budgets, {_budgets(unequal)}."
+        )
+    unknown = scored.budgets[scored.budgets["max_evals"].isna()]["algorithm"].unique()
+    if len(unknown) and len(scored.algorithms) > 1:
+        yield (
+            f"No budget is stated for {', '.join(unknown)}, so check that the comparison is fair. "
+            "A column max_evals in the file states it."
+        )
+    if hint := spelling.short_names(problem for problem, _ in scored.cases):
+        yield hint
+    if len(scored.published):
+        names = ", ".join(scored.published["algorithm"].unique())
+        yield (
+            f"Only published means are known of {names}. They are ranked as they were rounded, and "
+            "cannot be tested or plotted as runs."
+        )
 
 
 def _gaps(scored: Scored, summary: pd.DataFrame) -> Iterator[str]:
     failures = scored.cells.set_index(CELL)["failure"].to_dict()
-    absent = summary[summary["runs"] == 0]
+    absent = summary[~has_results(summary)]
     absent = absent.assign(why=[failures.get(tuple(cell), "") for cell in absent[CELL].to_numpy()])
     for (name, why), cells in absent.groupby(["algorithm", "why"], sort=False):
         yield f"There are no runs of {name} on {_cases(cells)}" + (f": {why}" if why else ".")
-    unranked = summary[(summary["runs"] > 0) & summary["rank"].isna()]
+    unranked = summary[has_results(summary) & summary["rank"].isna()]
     if len(unranked):
         cases = _cases(unranked)
         yield f"Ranks, best counts and bold type leave out what not all algorithms have: {cases}."
@@ -88,7 +152,6 @@ def _cautions(scored: Scored, summary: pd.DataFrame, comparison: pd.DataFrame) -
         f"{LEAST_PAIRS} pairs, so these ties say nothing.": comparison[
             comparison["runs"] < LEAST_PAIRS
         ],
-        "The algorithms had different budgets on {}.": _differing(runs, "max_evals"),
         "The algorithms ran in different precisions on {}.": _differing(
             cells[cells["precision"] != ""], "precision"
         ),
@@ -102,7 +165,7 @@ def _cautions(scored: Scored, summary: pd.DataFrame, comparison: pd.DataFrame) -
 
 def notes(scored: Scored, summary: pd.DataFrame, comparison: pd.DataFrame) -> list[str]:
     """A sentence or two for each gap, failure and caveat."""
-    found = [f"The algorithm {caveat}" for caveat in scored.caveats]
+    found = [*_fairness(scored), *(f"The algorithm {caveat}" for caveat in scored.caveats)]
     found += [*_gaps(scored, summary), *_failed_runs(summary)]
     found += _cautions(scored, summary, comparison)
     if len(scored.algorithms) == 1:

@@ -161,7 +161,7 @@ KINDS = {
 
 
 def _footnote(scored: Scored) -> str:
-    return " ".join(scored.caveats)
+    return " ".join([scored.warning, *scored.caveats]).strip()
 
 
 def figure(scored: Scored, kind: str) -> Figure:

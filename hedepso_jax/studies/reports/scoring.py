@@ -1,13 +1,22 @@
 """Results checked, and each run given the one number by which it is tested."""
 
 import dataclasses
+import functools
 
 import numpy as np
 import pandas as pd
 
 from hedepso_jax.core import checks
 from hedepso_jax.studies.errors import SOLVED
-from hedepso_jax.studies.results import CELL, CELL_FACTS, RUN, RUN_FIGURES, Results
+from hedepso_jax.studies.results import (
+    CELL,
+    CELL_FACTS,
+    CELL_FIGURES,
+    CELLS,
+    RUN,
+    RUN_FIGURES,
+    Results,
+)
 
 CASE = CELL[1:]
 FLAGS = ["is_finite", "is_usable", "is_value"]
@@ -42,12 +51,40 @@ class Scored:
         return sorted({dim for _, dim in self.cases})
 
     @property
+    def names(self) -> list[str]:
+        """Those of the algorithms and the problems."""
+        return [*self.algorithms, *(problem for problem, _ in self.cases)]
+
+    @property
     def caveats(self) -> list[str]:
         """A sentence on each algorithm that could mislead. A grid shares one if it can."""
         noted = self.cells[self.cells["caveat"] != ""]
         is_shared = self.cells.groupby("family")["caveat"].transform("nunique") == 1
         names = noted["family"].where(is_shared & (noted["family"] != ""), noted["algorithm"])
         return list(dict.fromkeys(map("{} is {}.".format, names, noted["caveat"])))
+
+    @functools.cached_property
+    def published(self) -> pd.DataFrame:
+        """The cells that have a mean, and no runs."""
+        has_runs = self.cells.set_index(CELL).index.isin(self.runs.set_index(CELL).index)
+        return self.cells[self.cells["mean"].notna() & ~has_runs]
+
+    @functools.cached_property
+    def budgets(self) -> pd.DataFrame:
+        """Each `max_evals` of each cell that has results; NaN where it is not stated."""
+        tables = [table[[*CELL, "max_evals"]] for table in (self.runs, self.published)]
+        found = pd.concat([table for table in tables if len(table)] or tables, ignore_index=True)
+        return found.drop_duplicates().astype({"max_evals": float})
+
+    @property
+    def unequal_budgets(self) -> pd.DataFrame:
+        """The `budgets` on the problems where they differ."""
+        return self.budgets[self.budgets.groupby(CASE)["max_evals"].transform("nunique") > 1]
+
+    @property
+    def warning(self) -> str:
+        """What every table and plot must say, since it may be printed without the notes."""
+        return "The algorithms had different budgets." * bool(len(self.unequal_budgets))
 
     def has_caveat(self, algorithm: str) -> bool:
         return bool((self.cells.loc[self.cells["algorithm"] == algorithm, "caveat"] != "").any())
@@ -121,7 +158,7 @@ def _are_values(runs: pd.DataFrame) -> pd.Series:
 
 
 def _tested(given: pd.DataFrame) -> pd.DataFrame:
-    runs = _having(given, RUN + RUN_FIGURES)
+    runs = _having(given.drop(columns="x", errors="ignore"), RUN + RUN_FIGURES)
     runs = runs.astype(dict.fromkeys(["error", "value", "violation", "optimum"], float))
     runs["is_constrained"] = runs["is_constrained"].isin([True])
     raw, violation, is_value = runs["error"], _violations(runs), _are_values(runs)
@@ -143,7 +180,8 @@ def _tested(given: pd.DataFrame) -> pd.DataFrame:
 def score(results: Results) -> Scored:
     """Check `results`, count tiny errors as 0, and put infeasible and NaN runs last."""
     _check(results)
-    runs, cells = _tested(results.runs), _having(results.cells, CELL + CELL_FACTS)
+    runs, cells = _tested(results.runs), _having(results.cells, CELLS)
+    cells = cells.astype(dict.fromkeys(CELL_FIGURES, float))
     cells[CELL_FACTS] = cells[CELL_FACTS].astype(object).where(cells[CELL_FACTS].notna(), "")
     named = [
         cell

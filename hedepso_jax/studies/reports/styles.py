@@ -3,6 +3,7 @@
 import re
 from typing import Any
 
+from hedepso_jax.studies.reports import fonts
 from hedepso_jax.studies.reports.document import one_line
 
 # Okabe and Ito's colours for the colour-blind, with two of Tol's in place of yellow and black.
@@ -34,7 +35,7 @@ def line(place: int) -> dict[str, Any]:
 
 def text(name: object, longest: int = _LONGEST) -> str:
     """A name that fits, and that matplotlib will not read as mathematics."""
-    plain = one_line(name)
+    plain = fonts.drawable(one_line(name))
     for letters in (
         4,
         1,

@@ -37,7 +37,7 @@ def _label(scored: Scored, algorithm: str) -> str:
 def _caption(scored: Scored, *sentences: str) -> str:
     """Each table carries the caveats, since it may be printed without the rest of the report."""
     caveats = [f"*{caveat}" for caveat in scored.caveats]
-    return " ".join(filter(None, [*sentences, *caveats]))
+    return " ".join(filter(None, [scored.warning, *sentences, *caveats]))
 
 
 def _tally(outcomes: Iterable[str]) -> str:
@@ -46,7 +46,7 @@ def _tally(outcomes: Iterable[str]) -> str:
 
 
 def _mean_entry(cell: Any, outcome: str | None, is_value: bool, has_rivals: bool) -> Entry:
-    if not cell.runs:
+    if not cell.runs and np.isnan(cell.mean):
         return Entry("no runs")
     # Values, unlike errors, may differ only in their later digits.
     mean = _number(cell.mean, ".7g" if is_value else ".2e")
@@ -84,17 +84,21 @@ def errors(
         ]
         for problem, cells in summary.groupby("problem", sort=False)
     ]
-    sizes = sorted(set(summary["runs"]) - {0}) or [0]
+    sizes = sorted(set(summary["runs"]) - {0})
     least = f"{sizes[0]} to " if len(sizes) > 1 else ""
+    over = f" over {least}{counted(sizes[-1], 'run')}" if sizes else ""
+    published = ", ".join(scored.published["algorithm"].unique())
     caption = _caption(
         scored,
-        f"Mean ± standard deviation over {least}{counted(sizes[-1], 'run')}.",
+        f"Mean ± standard deviation{over}.",
+        f"Published means, which cannot be tested: {published}." * bool(published),
         f"An error below {SOLVED:g} counts as 0." * (len(valued) < len(rows)),
         "A problem marked (value) has no known optimum, and shows values." * bool(valued),
         "Failed runs (infeasible or not finite) are left out of the mean, and rank last."
         * (not scored.runs["is_usable"].all()),
-        f"The best on each problem is bold. By the Wilcoxon signed-rank test at {LEVEL}, {first} "
-        "is better (+, a win), not significantly different (≈) or worse (−)." * has_rivals,
+        "The best on each problem is bold." * has_rivals,
+        f"By the Wilcoxon signed-rank test at {LEVEL}, {first} is better (+, a win), not "
+        "significantly different (≈) or worse (−)." * bool(len(comparison)),
         f"With fewer than {LEAST_PAIRS} pairs of runs, no difference can be significant."
         * bool((comparison["runs"] < LEAST_PAIRS).any()),
     )

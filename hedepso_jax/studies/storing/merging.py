@@ -2,16 +2,19 @@
 
 import dataclasses
 import os
+import re
 from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
+from hedepso_jax.core import notices
+from hedepso_jax.studies.defining import spelling
 from hedepso_jax.studies.defining.study import Study
 from hedepso_jax.studies.errors import SOLVED
-from hedepso_jax.studies.results import CELL, CELL_FACTS, HISTORY_FIGURES, RUN, RUN_FIGURES, Results
-from hedepso_jax.studies.storing import agreement, runs_file, stored_tables
+from hedepso_jax.studies.results import CELL, CELL_FACTS, CELLS, HISTORY, RUN, RUNS, Results
+from hedepso_jax.studies.storing import agreement, matrices, runs_file, stored_tables
 from hedepso_jax.studies.storing.store import Store
 from hedepso_jax.studies.storing.stored_tables import stack
 
@@ -36,21 +39,39 @@ def _read_folder(path: Path, study: Study | None, earlier: list[agreement.Record
     return stored_tables.read([pair for pair in found if pair[0].chunks() or pair[1]["failure"]])
 
 
-def _join(first: Results, second: Results, source: Path) -> Results:
-    """A run that both hold must be the same run, and is taken from the first."""
-    runs = stack([first.runs, second.runs], RUN + RUN_FIGURES)
-    shared = runs[runs.duplicated(RUN, keep=False)]
-    for (algorithm, problem, dim, run), errors in shared.groupby(RUN, sort=False)["error"]:
-        if not np.isclose(errors.iloc[0], errors.iloc[1], rtol=1e-5, atol=SOLVED, equal_nan=True):
-            raise ValueError(
-                f"{source} has another result for run {run} of {algorithm!r} on {problem} at "
-                f"{dim}D than an earlier source. Give one of the two another label."
-            )
-    history = stack([first.history, second.history], RUN + HISTORY_FIGURES)
-    if len(shared):
+def _read(path: Path, study: Study | None, records: list[agreement.Record]) -> list[Results]:
+    if path.is_file():
+        return [matrices.read(path)] if matrices.is_matrix(path) else runs_file.read(path)
+    files = sorted(path.iterdir(), key=_by_numbers) if path.is_dir() else []
+    if not Store(path).exists and (found := list(filter(matrices.is_matrix, files))):
+        return list(map(matrices.read, found))
+    return [_read_folder(path, study, records)]
+
+
+def _by_numbers(path: Path) -> str:
+    """So that function 3 comes before function 10."""
+    return re.sub(r"\d+", lambda number: number[0].zfill(9), path.name)
+
+
+def _joined(parts: list[tuple[Path, Results]]) -> Results:
+    """A run or a mean that several hold must be the same, and is taken from the first."""
+    runs = stack([part.runs.assign(source=path) for path, part in parts], [*RUNS, "source"])
+    cells = stack([part.cells.assign(source=path) for path, part in parts], [*CELLS, "source"])
+    for table, keys, figure in ((runs, RUN, "error"), (cells.dropna(subset="mean"), CELL, "mean")):
+        for (algorithm, problem, dim, *run), rows in table[
+            table.duplicated(keys, keep=False)
+        ].groupby(keys, sort=False):
+            values = rows[figure].to_numpy(float)
+            for source in rows["source"][~np.isclose(values[0], values, 1e-5, SOLVED, True)]:
+                raise ValueError(
+                    f"{source} has another result for {f'run {run[0]}' if run else 'the mean'} of "
+                    f"{algorithm!r} on {problem} at {dim}D than an earlier source. Give one of the "
+                    "two another label."
+                )
+    history = stack([part.history for _, part in parts], HISTORY)
+    if runs.duplicated(RUN).any():
         history = history.drop_duplicates([*RUN, "fraction"])
-    cells = stack([first.cells, second.cells], CELL + CELL_FACTS).drop_duplicates(CELL)
-    return Results(runs.drop_duplicates(RUN), history, cells)
+    return Results(runs.drop_duplicates(RUN)[RUNS], history, cells.drop_duplicates(CELL)[CELLS])
 
 
 def _share_optima(runs: pd.DataFrame) -> pd.DataFrame:
@@ -74,7 +95,7 @@ def _restrict(results: Results, study: Study) -> Results:
         rows.append(
             dict(zip(CELL, cell.key, strict=True)) | stored.get(cell.key, absent) | grouping
         )
-    cells = pd.DataFrame(rows)
+    cells = pd.DataFrame(rows, columns=CELLS)
     runs, history = (t.merge(cells[CELL]) if len(t) else t for t in (results.runs, results.history))
     return Results(runs, history, cells).select(runs=study.runs)
 
@@ -82,13 +103,14 @@ def _restrict(results: Results, study: Study) -> Results:
 def load(sources: Sequence[str | os.PathLike[str]], study: Study | None) -> Results:
     """Read folders and files. Labels come in the order in which they are first met."""
     records: list[agreement.Record] = []
-    merged = None
-    for path in (Path(source).expanduser() for source in sources):
-        results = runs_file.read(path) if path.is_file() else _read_folder(path, study, records)
-        merged = results if merged is None else _join(merged, results, path)
-    assert merged is not None
-    if len(sources) > 1 and len(merged.runs):
+    paths = [Path(source).expanduser() for source in sources]
+    parts = [(path, part) for path in paths for part in _read(path, study, records)]
+    merged = parts[0][1] if len(parts) == 1 else _joined(parts)
+    if len(parts) > 1 and len(merged.runs):
         merged = dataclasses.replace(merged, runs=_share_optima(merged.runs))
+    named = [*merged.cells["problem"], *(case.label for case in (study.cases if study else ()))]
+    if hint := spelling.short_names(named):
+        notices.warn(hint)
     if study is not None:
         return _restrict(merged, study)
     return merged.select() if len(merged.cells) else merged

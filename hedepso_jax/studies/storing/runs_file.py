@@ -1,10 +1,6 @@
-"""A CSV file of final errors as tables: a report's runs.csv, or one that another tool made."""
+"""A table of final errors or of their means: a report's runs.csv, or one from elsewhere."""
 
 import contextlib
-import csv
-import gzip
-import io
-import zlib
 from pathlib import Path
 from typing import Any
 
@@ -13,66 +9,25 @@ import pandas as pd
 
 from hedepso_jax import suites
 from hedepso_jax.algorithms import registry
+from hedepso_jax.core import notices
 from hedepso_jax.studies.defining import spelling
-from hedepso_jax.studies.results import CELL, CELL_FACTS, HISTORY_FIGURES, RUN, RUN_FIGURES, Results
+from hedepso_jax.studies.results import (
+    CELL,
+    CELL_FACTS,
+    CELLS,
+    HISTORY,
+    RUN,
+    RUN_FIGURES,
+    RUNS,
+    Results,
+)
+from hedepso_jax.studies.storing import saved_tables
+from hedepso_jax.studies.storing.saved_tables import Sheet
 
-_NEEDED = [*RUN, "error"]
+_OF_RUNS, _OF_MEANS = [*RUN, "error"], [*CELL, "mean"]
+_PUBLISHED = ["max_evals", "mean", "std"]
 _TEXTS = ["algorithm", "problem", "status"]
-_WORDS = {"": "nan", "na": "nan", "n/a": "nan", "true": "1", "false": "0"}
-
-
-def _text(path: Path) -> str:
-    content = path.read_bytes()
-    try:
-        content = gzip.decompress(content) if content.startswith(b"\x1f\x8b") else content
-    except (OSError, EOFError, zlib.error):
-        raise ValueError(f"{path} is damaged. Copy it again.") from None
-    return spelling.decode(content, path)
-
-
-def _rows(path: Path) -> pd.DataFrame:
-    """Text, indexed by line. The header is the first row that names the columns that are needed."""
-    text = _text(path)
-    for delimiter in ",;\t|":
-        reader = csv.reader(io.StringIO(text, newline=""), delimiter=delimiter)
-        with contextlib.suppress(csv.Error):
-            rows = {line: row for line, row in enumerate(reader, 1) if "".join(row).strip()}
-            for start in list(rows)[:10]:
-                header = [spelling.key(name) for name in rows.pop(start)]
-                if set(_NEEDED) <= set(header):
-                    return _under(header, rows, path)
-    raise ValueError(f"{path} needs a header with the columns {', '.join(_NEEDED)}.")
-
-
-def _under(header: list[str], rows: dict[int, list[str]], path: Path) -> pd.DataFrame:
-    width = max(header.index(name) for name in header if name) + 1
-    for line, row in rows.items():
-        if len(row) < width or "".join(row[width:]).strip():
-            raise ValueError(f"Line {line} of {path} has {len(row)} fields, not {width}. Mend it.")
-    if not rows:
-        raise ValueError(f"{path} has a header but no runs.")
-    table = pd.DataFrame([row[:width] for row in rows.values()], list(rows), header[:width])
-    return table.loc[:, ~table.columns.duplicated()]
-
-
-def _numbers(column: pd.Series, path: Path) -> pd.Series:
-    is_whole, numbers = column.name in RUN, []
-    for line, text in column.items():
-        try:
-            number = float(_WORDS.get(text.strip().lower(), text))
-            if is_whole and not (number.is_integer() and number >= 0):
-                raise ValueError(text)
-        except ValueError:
-            like = "a whole number" if is_whole else "a number like 1.5e-3"
-            raise ValueError(
-                f"Line {line} of {path} has {text!r} as its {column.name}. Write {like}."
-            ) from None
-        numbers.append(number)
-    return pd.Series(numbers, column.index).astype(int if is_whole else float)
-
-
-def _is_blank(column: pd.Series) -> pd.Series:
-    return column.str.strip() == ""
+_NUMERIC = [name for name in (*RUN, *RUN_FIGURES, *_PUBLISHED, "raw_error") if name not in _TEXTS]
 
 
 def _known(name: str, dim: int) -> dict[str, Any]:
@@ -92,42 +47,97 @@ def _cell(label: str) -> dict[str, Any]:
     return dict.fromkeys(CELL_FACTS, "") | facts
 
 
-def read(path: Path) -> Results:
-    """The runs in a file. Figures that it lacks are NaN, and a run is taken to be feasible."""
-    table = _rows(path)
-    if "raw_error" in table:  # a report's `error` is the one that it tested
-        table["error"] = table["raw_error"].where(~_is_blank(table["raw_error"]), table["error"])
-    runs = pd.DataFrame(
+def _with_facts(table: pd.DataFrame) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """The table with our own spelling of our problems, and what is `_known` for each row."""
+    cases = list(zip(table["problem"], table["dim"], strict=True))
+    known = {case: _known(*case) for case in set(cases)}
+    facts = pd.DataFrame([known[case] for case in cases], table.index)
+    return table.assign(problem=facts["problem"]), facts
+
+
+def _cells(table: pd.DataFrame) -> pd.DataFrame:
+    facts = {label: _cell(label) for label in table["algorithm"].unique()}
+    rows = [cell | facts[cell["algorithm"]] for cell in table.to_dict("records")]
+    return pd.DataFrame(rows, columns=CELLS)
+
+
+def completed(given: pd.DataFrame, history: pd.DataFrame | None = None) -> Results:
+    """Results from some columns of runs. Others are NaN, and a run is taken to be feasible."""
+    runs, facts = _with_facts(given)
+
+    def filled(name: str, usual: pd.Series | float | str) -> pd.Series | float | str:
+        """Rows that were added to a report's file leave its further columns blank."""
+        return runs[name].fillna(usual) if name in runs else usual
+
+    runs["optimum"] = pd.Series(filled("optimum", facts["optimum"].astype(float)), dtype=float)
+    runs["value"] = filled("value", runs["error"] + runs["optimum"].fillna(0))
+    runs["violation"], runs["status"] = runs.get("violation", 0.0), runs.get("status", "")
+    runs["is_constrained"] = filled("is_constrained", facts["is_constrained"].astype(float)) == 1
+    return Results(
+        runs.reindex(columns=RUNS).reset_index(drop=True),
+        pd.DataFrame(columns=HISTORY) if history is None else history,
+        _cells(runs[CELL].drop_duplicates()),
+    )
+
+
+def _columns(sheet: Sheet, keys: list[str], figures: list[str]) -> pd.DataFrame:
+    """Those that the sheet has. No two rows may have the same `keys`."""
+    if sheet.table.empty:
+        raise ValueError(f"{sheet.place} has a header but no runs.")
+    table = pd.DataFrame(
         {
             # A report puts an apostrophe before text that a spreadsheet would run.
-            name: table[name].map(spelling.normal).str.removeprefix("'")
+            name: sheet.table[name].map(spelling.normal).str.removeprefix("'")
             if name in _TEXTS
-            else _numbers(table[name], path)
-            for name in RUN + RUN_FIGURES
-            if name in table
+            else sheet.numbers(name, is_whole=name in RUN)
+            for name in keys + figures
+            if name in sheet.table
         }
     )
-    cases = list(zip(runs["problem"], runs["dim"], strict=True))
-    known = {case: _known(*case) for case in set(cases)}
-    facts = pd.DataFrame([known[case] for case in cases], runs.index)
-    runs["problem"] = facts["problem"]
+    for line in table.index[(table[CELL[:2]] == "").any(axis=1)]:
+        raise ValueError(f"Line {line} of {sheet.place} has no algorithm or no problem. Name it.")
+    table = _with_facts(table)[0]
+    for line in table.index[table.duplicated(keys)]:
+        what = "a run. Delete it, or renumber it" if "run" in keys else "a mean. Keep one"
+        raise ValueError(f"Line {line} of {sheet.place} repeats {what}.")
+    return table
 
-    def given(name: str, usual: pd.Series | float | str) -> pd.Series | float | str:
-        """Rows that were added to a report's file leave its further columns blank."""
-        return runs[name].where(~_is_blank(table[name]), usual) if name in runs else usual
 
-    runs["optimum"] = pd.Series(given("optimum", facts["optimum"]), dtype=float)
-    runs["value"] = given("value", runs["error"] + runs["optimum"].fillna(0))
-    runs["violation"], runs["status"] = given("violation", 0.0), given("status", "")
-    runs["is_constrained"] = given("is_constrained", facts["is_constrained"].astype(float))
-    runs["is_constrained"] = runs["is_constrained"] == 1
-    for line in runs.index[(runs[CELL[:2]] == "").any(axis=1)]:
-        raise ValueError(f"Line {line} of {path} has no algorithm or no problem. Name it.")
-    for line in runs.index[runs.duplicated(RUN)]:
-        raise ValueError(f"Line {line} of {path} repeats a run. Delete it, or renumber it.")
-    cells = runs[CELL].drop_duplicates().to_dict("records")
-    return Results(
-        runs.reindex(columns=RUN + RUN_FIGURES).reset_index(drop=True),
-        pd.DataFrame(columns=RUN + HISTORY_FIGURES),
-        pd.DataFrame([cell | _cell(cell["algorithm"]) for cell in cells]),
+def _without_blanks(sheet: Sheet) -> Sheet:
+    """A blank error is no failure, unless the row says that the run was made."""
+    if "raw_error" in sheet.table:  # a report's `error` is the one that it tested
+        raw = sheet.table["raw_error"].mask(sheet.is_blank("raw_error"), sheet.table["error"])
+        sheet = sheet._replace(table=sheet.table.assign(error=raw))
+    is_missing = sheet.is_blank("error")
+    for name in {"nfev", "status"} & set(sheet.table):
+        is_missing &= sheet.is_blank(name)
+    if lines := list(sheet.table.index[is_missing]):
+        notices.warn(
+            f"{sheet.place} has no error on line {lines[0]}"
+            + f" and {len(lines) - 1} more" * (len(lines) > 1)
+            + ". Such runs are left out. If they failed, write NaN, which ranks them last."
+        )
+    return sheet._replace(table=sheet.table[~is_missing])
+
+
+def _of_runs(sheet: Sheet) -> Results:
+    sheet = _without_blanks(sheet)
+    runs = _columns(sheet, RUN, RUN_FIGURES)
+    if "violation" in runs:  # where NaN, unlike a blank, is infeasible
+        runs["violation"] = runs["violation"].mask(sheet.is_blank("violation"), 0.0)
+    return completed(runs)
+
+
+def _of_means(sheet: Sheet) -> Results:
+    cells = _cells(_columns(sheet, CELL, _PUBLISHED))
+    return Results(pd.DataFrame(columns=RUNS), pd.DataFrame(columns=HISTORY), cells)
+
+
+def read(path: Path) -> list[Results]:
+    """What each table in a file holds."""
+    if sheets := saved_tables.read(path, (_OF_RUNS, _OF_MEANS), _NUMERIC):
+        return [(_of_runs if set(_OF_RUNS) <= set(s.table) else _of_means)(s) for s in sheets]
+    raise ValueError(
+        f"{path} needs a header with the columns {', '.join(_OF_RUNS)}; or, for a table of means, "
+        f"{', '.join(_OF_MEANS)}."
     )

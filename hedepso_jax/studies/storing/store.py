@@ -1,5 +1,6 @@
 """The folder of a study's results. docs/studies.md describes its format."""
 
+import contextlib
 import csv
 import gzip
 import hashlib
@@ -7,6 +8,7 @@ import io
 import json
 import os
 import re
+import time
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
@@ -18,6 +20,7 @@ from hedepso_jax.studies.storing import locks
 
 FORMAT = "hedepso-jax study"
 VERSION = 1
+_ABANDONED_SECONDS = 3600
 
 Columns = dict[str, Any]  # each an array, or one value for all rows
 
@@ -103,10 +106,15 @@ class Shelf:
         _write(chunk, _as_csv(runs))
 
     def sweep_up(self) -> None:
-        """Remove the history of runs that a killed process did not store."""
+        """Remove the history of runs that a killed process did not store.
+
+        Where there are no locks, a recent one may be that of a process between its two writes.
+        """
         kept = set(map(self.history_of, self.chunks()))
         for path in set(self.path.glob("history-*.csv.gz")) - kept:
-            path.unlink(missing_ok=True)
+            with contextlib.suppress(FileNotFoundError):
+                if time.time() - path.stat().st_mtime > _ABANDONED_SECONDS:
+                    path.unlink()
 
 
 class Store:

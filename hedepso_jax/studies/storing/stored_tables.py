@@ -1,17 +1,27 @@
 """A study's folder as tables."""
 
+import json
 import zlib
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
-from hedepso_jax.studies.results import CELL, CELL_FACTS, HISTORY_FIGURES, RUN, RUN_FIGURES, Results
+from hedepso_jax.studies.results import (
+    CELL,
+    CELLS,
+    HISTORY,
+    HISTORY_FIGURES,
+    RUN_FIGURES,
+    RUNS,
+    Results,
+)
 from hedepso_jax.studies.storing.store import Shelf
 
 _PROVENANCE = ["device", "versions"]
 # Before version 3.1, pandas' own parser may be off in the last bit.
-_EXACT = dict.fromkeys(["error", "value", "violation", "optimum"], float)
+_CONVERTERS: dict[str, Any] = dict.fromkeys(["error", "value", "violation", "optimum"], float)
+_CONVERTERS["x"] = lambda text: tuple(json.loads(text))
 
 
 def stack(tables: list[pd.DataFrame], columns: list[str]) -> pd.DataFrame:
@@ -24,7 +34,7 @@ def stack(tables: list[pd.DataFrame], columns: list[str]) -> pd.DataFrame:
 
 def _read(path: Path, columns: list[str]) -> pd.DataFrame:
     try:
-        return pd.read_csv(path, usecols=columns, converters=_EXACT)
+        return pd.read_csv(path, usecols=columns, converters=_CONVERTERS)
     except (OSError, EOFError, ValueError, zlib.error):
         raise ValueError(
             f"{path} is missing or damaged. Delete {path.name.replace('history', 'runs')} there, "
@@ -36,7 +46,7 @@ def _chunks(shelf: Shelf, has_history: bool) -> tuple[list[pd.DataFrame], list[p
     """Chunks overlap only where there were no locks, and then hold the same numbers."""
     runs, history, end = [], [], 0
     for path, held in shelf.chunks().items():
-        runs.append(_read(path, ["run", *RUN_FIGURES, *_PROVENANCE]))
+        runs.append(_read(path, ["run", *RUN_FIGURES, "x", *_PROVENANCE]))
         if has_history:
             history.append(_read(shelf.history_of(path), ["run", *HISTORY_FIGURES]))
         if held.start < end:
@@ -57,7 +67,5 @@ def read(shelves: list[tuple[Shelf, dict[str, Any]]]) -> Results:
         made = {name: {text: None for t in runs for text in t[name]} for name in _PROVENANCE}
         cells.append(record | {name: "; ".join(texts) for name, texts in made.items()})
     return Results(
-        stack(all_runs, RUN + RUN_FIGURES),
-        stack(all_history, RUN + HISTORY_FIGURES),
-        pd.DataFrame(cells, columns=CELL + CELL_FACTS),
+        stack(all_runs, RUNS), stack(all_history, HISTORY), pd.DataFrame(cells, columns=CELLS)
     )
