@@ -116,6 +116,15 @@ def _take_by_mask(rows: jax.Array, index: jax.Array) -> jax.Array:
     return jnp.sum(where(is_wanted, part, jnp.zeros((), rows.dtype)), axis=0, dtype=rows.dtype)
 
 
+def take_by_column(table: jax.Array, index: jax.Array) -> jax.Array:
+    """`table[index[i, j], j]`, for each i and j."""
+    return forms.pick(
+        "gathers",
+        lambda: jnp.take_along_axis(table, index, axis=0, mode="clip"),
+        lambda: jax.vmap(take, 1, 1)(table, index),
+    )
+
+
 def put(tree: Tree, index: jax.Array, rows: Tree, mask: jax.Array | None = None) -> Tree:
     """Write `rows` to the distinct places `index` of every leaf, where `mask` holds."""
     size, source = len(jax.tree.leaves(tree)[0]), jnp.arange(len(index), dtype=jnp.int32)

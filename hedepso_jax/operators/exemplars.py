@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from hedepso_jax.core.random import Random
+from hedepso_jax.core.trees import take, take_by_column
 from hedepso_jax.core.types import Real, Whole
 
 
@@ -32,9 +33,7 @@ def comprehensive(
     """
     shape = (len(rank), dim)
     first, second = random.integers(pool, shape), random.integers(pool, shape)
-    winner = jnp.where(
-        rank.take(first, mode="clip") < rank.take(second, mode="clip"), first, second
-    )
+    winner = jnp.where(take(rank, first) < take(rank, second), first, second)
     learns = random.uniform(shape) < probability[:, None]
     own = jnp.arange(len(rank), dtype=jnp.int32)[:, None]
     return jnp.where(learns | fallback(random, learns), winner, own)
@@ -42,4 +41,4 @@ def comprehensive(
 
 def assemble(pbest: jax.Array, teachers: jax.Array) -> jax.Array:
     """Each particle's exemplar: in every dimension, the coordinate of its teacher's best."""
-    return jnp.take_along_axis(pbest, teachers, axis=0, mode="clip")
+    return take_by_column(pbest, teachers)

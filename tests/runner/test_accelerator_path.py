@@ -62,6 +62,12 @@ def test_take_keeps_nan_and_infinity_to_their_own_rows(on_both, size, shape):
         assert [leaf.dtype for leaf in taken] == [leaf.dtype for leaf in tree]
 
 
+def test_take_by_column(on_both):
+    table, index = np.array([[1, np.nan], [np.inf, 4], [5, 6]]), np.array([[2, 0], [1, 1], [0, 9]])
+    for taken in on_both(lambda: trees.take_by_column(table, index)):
+        np.testing.assert_array_equal(taken, [[5, np.nan], [np.inf, 4], [1, 6]])
+
+
 def test_put(on_both):
     old, new = np.array([[np.nan, 1], [2, 3], [4, -np.inf]]), np.array([[np.inf, np.nan], [7, 8]])
     index, mask = jnp.array([1, 0], jnp.int32), jnp.array([True, False])

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 
 from hedepso_jax.core.compare import Score
 from hedepso_jax.core.settings import setting
-from hedepso_jax.core.trees import take, where
+from hedepso_jax.core.trees import take, take_by_column, where
 from hedepso_jax.search.algorithm import Algorithm
 from hedepso_jax.search.records import Context, Proposal, State
 
@@ -97,7 +97,7 @@ class AOA(Algorithm):
 
         def explore() -> jax.Array:
             partner = (choice * len(position)).astype(jnp.int32)
-            gap = jnp.take_along_axis(position, partner, axis=0, mode="clip") - position
+            gap = take_by_column(position, partner) - position
             return position + self.exploration_step * stride * gap
 
         def exploit() -> jax.Array:
