@@ -1,5 +1,7 @@
 """The notebooks, each executed in a kernel of its own at a small size."""
 
+import importlib.metadata
+import subprocess
 from pathlib import Path
 
 import nbformat
@@ -11,6 +13,7 @@ STRICT = """
 import warnings
 warnings.simplefilter("error", UserWarning)
 warnings.simplefilter("error", RuntimeWarning)
+warnings.filterwarnings("ignore", module="matplotlib|pyparsing", category=DeprecationWarning)
 """
 
 
@@ -45,7 +48,7 @@ def test_first_steps(execute):
     outputs = execute("1-first-steps", checks, GENERATIONS=3, RUNS=4)
     *tables, animation = sorted(shown(outputs, "text/html"), key=len)
     assert tables and all("<table" in table for table in tables)
-    assert animation.count("data:image/png") == 3 and len(shown(outputs, "image/png")) == 1
+    assert animation.count("data:image/png") == 3 and len(shown(outputs, "image/png")) == 2
 
 
 @pytest.mark.thorough
@@ -78,8 +81,28 @@ def test_the_sweep_survives_a_disconnect(execute, tmp_path):
     assert (tmp_path / "sweep" / "report" / "index.html").exists()
 
 
-def test_all_install_the_same_way_and_hold_no_outputs():
+def test_all_install_the_same_way():
     notebooks = [nbformat.read(path, 4) for path in FOLDER.glob("*.ipynb")]
     cells = [notebook.cells[tagged(notebook, "install")] for notebook in notebooks]
     assert len({cell.source.rpartition("\ninstall(")[0] for cell in cells}) == 1
-    assert not any(cell.get("outputs") for notebook in notebooks for cell in notebook.cells)
+
+
+def test_installing_keeps_the_jax_that_is_there(monkeypatch):
+    def pip(words, check):
+        pins.extend(words[words.index("--constraint") + 1].read_text().split())
+
+    notebook, pins = nbformat.read(FOLDER / "1-first-steps.ipynb", 4), []
+    monkeypatch.chdir(FOLDER)
+    monkeypatch.setattr(subprocess, "run", pip)
+    exec(notebook.cells[tagged(notebook, "install")].source + "\ninstall('plots', 'absent')", {})
+    for name in ("jax", "jaxlib", "numpy"):
+        assert f"{name}=={importlib.metadata.version(name)}" in pins
+
+
+@pytest.mark.parametrize("path", sorted(FOLDER.glob("[0-9]*.ipynb")), ids=lambda path: path.stem)
+def test_they_show_their_pictures_and_are_small(path):
+    cells = [cell for cell in nbformat.read(path, 4).cells if cell.cell_type == "code"]
+    outputs = [output for cell in cells for output in cell.outputs]
+    assert [cell.execution_count for cell in cells] == list(range(1, len(cells) + 1))
+    assert shown(outputs, "image/png") and "error" not in {each.output_type for each in outputs}
+    assert path.stat().st_size < 200_000
