@@ -204,10 +204,10 @@ def test_runs_side_by_side_do_not_wait_for_one_another(name, fused_loop):
 
     seeds, alone, apart = np.arange(6, dtype=np.int32), jax.jit(solve), []
     for seed in seeds:
-        apart.append((alone(seed), counter.take()))
+        apart.append((jax.block_until_ready(alone(seed)), counter.take()))
     results, calls = zip(*apart, strict=True)
     with as_on("gpu"):
-        together = jax.jit(jax.vmap(solve))(seeds)
+        together = jax.block_until_ready(jax.jit(jax.vmap(solve))(seeds))
     assert max(calls) <= counter.take() <= 1.5 * max(calls)
     expected = jax.tree.map(lambda *leaves: np.stack(leaves), *results)
     assert len(set(expected.njev)) > 1  # the runs did want different things

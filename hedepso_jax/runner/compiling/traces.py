@@ -26,14 +26,16 @@ from hedepso_jax.runner.job import Job, with_fixed_type
 
 
 def _run(jaxpr: Jaxpr, constants: list[Array], x: jax.Array, *data: Array) -> list[jax.Array]:
-    return jax.core.eval_jaxpr(jaxpr, constants, x, *data)
+    return jax.core.eval_jaxpr(jaxpr, [], *constants, x, *data)
 
 
 class Trace:
     """`run(constants, x, *arrays)` of a flat point. Two are equal if they compute the same."""
 
-    def __init__(self, jaxpr: Jaxpr) -> None:
-        self.jaxpr = jaxpr
+    def __init__(self, jaxpr: Jaxpr, of_constants: list[Var]) -> None:
+        # As plain inputs, since a recent JAX would keep the first call's constants in the jaxpr.
+        self.jaxpr = jaxpr.replace(constvars=[], invars=[*of_constants, *jaxpr.invars])
+        self._constant_count = len(of_constants)
         # Under jit, JAX batches and differentiates it once, however many places call it.
         self.run = jax.jit(functools.partial(_run, self.jaxpr))
         self._key = jaxpr_keys.of_equations(self.jaxpr), self._key_of_derivative()
@@ -48,10 +50,8 @@ class Trace:
     def _key_of_derivative(self) -> Hashable:
         if not (self.jaxpr.outvars and jaxpr_keys.has_derivative_rules(self.jaxpr)):
             return None
-        constants, inputs = (
-            [jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype) for v in variables]  # type: ignore[attr-defined]
-            for variables in (self.jaxpr.constvars, self.jaxpr.invars)
-        )
+        shapes = [jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype) for v in self.jaxpr.invars]  # type: ignore[attr-defined]
+        constants, inputs = shapes[: self._constant_count], shapes[self._constant_count :]
 
         def total(constants: list[Array], x: jax.Array, *data: Array) -> jax.Array:
             return self.run(constants, x, *data)[0].sum()  # whose derivative JAX then remembers
@@ -92,27 +92,30 @@ def _traced(
 
     with np.errstate(over="ignore"):  # a cap of 1e100 is infinity in float32, and rightly so
         traced = jax.make_jaxpr(flat)(jax.ShapeDtypeStruct((dim,), checks.float_type()), *leaves)
-    jaxpr, constants = traced.jaxpr, list(traced.consts)
+    jaxpr = traced.jaxpr
+    constants = dict(zip(jaxpr.constvars, traced.consts, strict=True))
     parts = jax.tree.leaves((function, data), is_leaf=lambda part: isinstance(part, trees.Held))
     if any(isinstance(part, trees.Held) for part in parts):
-        jaxpr, constants = _without_literals(jaxpr, constants)
-    return Bound(Trace(jaxpr), list(map(with_fixed_type, constants)), jax.tree.leaves(function))
+        jaxpr, literals = _without_literals(jaxpr)
+        constants |= literals
+    values = list(map(with_fixed_type, constants.values()))
+    return Bound(Trace(jaxpr, list(constants)), values, jax.tree.leaves(function))
 
 
-def _without_literals(jaxpr: Jaxpr, constants: list[Array]) -> tuple[Jaxpr, list[Array]]:
-    """Make inputs of its plain numbers. Those that come from held data would compile anew."""
-    variables, constants = list(jaxpr.constvars), list(constants)
+def _without_literals(jaxpr: Jaxpr) -> tuple[Jaxpr, dict[Var, Array]]:
+    """Put variables for its plain numbers. Those that come from held data would compile anew."""
+    literals: dict[Var, Array] = {}
 
     def lifted(atom: Literal | Var) -> Literal | Var:
         if not isinstance(atom, Literal):
             return atom
-        variables.append(Var(atom.aval))
+        variable = Var(atom.aval)
         with np.errstate(over="ignore"):
-            constants.append(np.asarray(atom.val, atom.aval.dtype))  # type: ignore[attr-defined]
-        return variables[-1]
+            literals[variable] = np.asarray(atom.val, atom.aval.dtype)  # type: ignore[attr-defined]
+        return variable
 
     equations = [each.replace(invars=list(map(lifted, each.invars))) for each in jaxpr.eqns]
-    return jaxpr.replace(constvars=variables, eqns=equations), constants
+    return jaxpr.replace(eqns=equations), literals
 
 
 def _of_objective(problem: Problem, read: Callable[..., PyTree]) -> Bound:

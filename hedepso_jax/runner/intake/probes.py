@@ -19,8 +19,8 @@ def numbers_in(program: object) -> Iterator[Any]:
     """Every number that is written into a trace, in order."""
     if isinstance(program, ClosedJaxpr):
         yield from program.consts
-        yield from numbers_in(program.jaxpr)
-    elif isinstance(program, Jaxpr):
+        program = program.jaxpr  # which is the same object in a recent JAX
+    if isinstance(program, Jaxpr):
         for equation in program.eqns:
             yield from numbers_in([*equation.invars, *equation.params.values()])
             yield equation.params.get("start_indices") or 0

@@ -110,7 +110,9 @@ def inputs_of(
         jaxpr = bound.trace.jaxpr
         key = [NO_KEY] * (frozen.is_noisy and bound is frozen.function)
         given = (*bound.constants, *bound.arrays, *key, *jax.tree.leaves(frozen.data))
-        for leaf, variable in zip(given, (*jaxpr.constvars, *jaxpr.invars[1:]), strict=False):
+        point = len(bound.constants)  # its place among the inputs
+        variables = *jaxpr.invars[:point], *jaxpr.invars[point + 1 :]
+        for leaf, variable in zip(given, variables, strict=False):
             array = ways.as_numbers(leaf) if np.ndim(leaf) <= most_axes else None
             if array is not None and array.dtype.kind in kinds:
                 yield array, jaxpr, variable
