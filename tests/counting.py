@@ -38,8 +38,8 @@ class SerialCalls:
         self._note = note
 
     def __call__(self, x, *args):
-        self._note(jax.lax.stop_gradient(x))
-        return self.fun(x, *args)
+        fixed = jax.lax.stop_gradient(x)
+        return self.fun(x + (self._note(fixed) - fixed), *args)  # JAX 0.7 drops it if it is unused
 
     def take(self):
         """The calls since it was last asked."""
