@@ -11,6 +11,7 @@ import hedepso_jax as hp
 from hedepso_jax.algorithms.registry import descriptions
 from hedepso_jax.core import forms
 from hedepso_jax.runner import choice, executors, minimize
+from hedepso_jax.runner.compiling.disk import sharding_on
 from hedepso_jax.runner.compiling.workload import workload_of
 from hedepso_jax.runner.devices import placement
 from hedepso_jax.runner.watch import Watch
@@ -99,7 +100,7 @@ def compiled(name, device):
 def generation(device):
     """One `step` of HeDE-PSO for 2,048 runs on f5 at 30D, which reuses the state's buffers."""
     problem, algorithm = hp.suites.cec2017(5, 30), hp.HeDEPSO()
-    seeds, there = np.arange(2048, dtype=np.int32), jax.sharding.SingleDeviceSharding(device)
+    seeds, there = np.arange(2048, dtype=np.int32), sharding_on(device)
     with forms.tracing_for(device.platform):
         state = jax.eval_shape(jax.vmap(lambda seed: algorithm.init(problem, seed, 10**5)), seeds)
         step = jax.vmap(lambda state: algorithm.step(problem, state)[0])

@@ -95,10 +95,16 @@ def _seal(path: Path, body: bytes) -> bytes:
     return hashlib.sha256(path.name.encode() + body).digest()
 
 
+def sharding_on(device: jax.Device) -> jax.sharding.Sharding:
+    """All on one device. JAX 0.12 prefers a function to the class, and JAX 0.7 lacks it."""
+    make = getattr(jax.sharding, "make_single_device_sharding", None)
+    return (make or jax.sharding.SingleDeviceSharding)(device)
+
+
 @functools.cache
 def _link_lapack(device: jax.Device) -> None:
     """JAX links LAPACK when it first lowers a call of it. Until then, such a call would crash."""
-    here = jax.sharding.SingleDeviceSharding(device)
+    here = sharding_on(device)
     jax.jit(jax.lax.linalg.cholesky).lower(jax.ShapeDtypeStruct((1, 1), "float32", sharding=here))
 
 

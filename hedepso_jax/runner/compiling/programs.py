@@ -152,7 +152,7 @@ def compile_program(
         # A program that came from JAX's own cache loses its kernels when it is serialised again,
         # and then fails when it runs. Under a new name it never comes from there.
         flat.__name__ += f"_{uuid.uuid4().hex}"
-    here = jax.sharding.SingleDeviceSharding(device)
+    here = disk.sharding_on(device)
     of_inputs, of_outputs = shardings or ([here] * len(inputs.leaves), here)
     jitted = jax.jit(
         flat, in_shardings=tuple(of_inputs), out_shardings=of_outputs, donate_argnums=tuple(donated)
