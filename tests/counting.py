@@ -1,6 +1,7 @@
 """Counters that are independent of the package's own."""
 
 import contextlib
+import sys
 
 import jax
 import numpy as np
@@ -65,7 +66,8 @@ _watchers = {}
 
 
 def _listen(event, *_, **__):
-    if event == "/jax/core/compile/backend_compile_duration":
+    is_refused = "No such compile option" in str(sys.exception())  # by an older XLA
+    if event == "/jax/core/compile/backend_compile_duration" and not is_refused:
         for seen in list(_watchers.values()):
             seen.append(event)
 

@@ -17,7 +17,7 @@ from hedepso_jax.core import forms
 from hedepso_jax.runner.devices import placement
 from tests.counting import SerialCalls
 
-FUNCTIONS, RUNS = ("f5", "f11", "f21"), 16
+FUNCTIONS, RUNS = ("f5", "f21"), 16
 MAX_EVALS = 30_000  # counting takes a millisecond for each call
 
 

@@ -4,6 +4,7 @@ import os
 import shutil
 import subprocess
 import sys
+from pathlib import Path
 
 import jax.numpy as jnp
 import numpy as np
@@ -133,13 +134,14 @@ def test_the_oldest_files_make_room_and_other_files_stay(folder, filled, monkeyp
     assert not all(path.exists() for path in old) and (folder / "notes.txt").exists()
 
 
+ROOT = Path(__file__).parents[2]
 SCRIPT = """
 import jax, jax.numpy as jnp, hedepso_jax as hp
-compiled = []
-jax.monitoring.register_event_duration_secs_listener(lambda event, *_, **__: compiled.append(event))
+from tests.counting import compilations
 limit = hp.Constraints(lambda x: 1 - x[0] * x[1])
-found = hp.minimize(lambda x: jnp.sum(x**2), [(0, 5)] * 2, constraints=limit, max_evals=500)
-print(found.x.tobytes().hex(), sum("backend_compile" in event for event in compiled))
+with compilations() as compiled:
+    found = hp.minimize(lambda x: jnp.sum(x**2), [(0, 5)] * 2, constraints=limit, max_evals=500)
+print(found.x.tobytes().hex(), len(compiled))
 """
 
 
@@ -147,7 +149,7 @@ def test_processes_share_a_cache_and_get_the_same_bits(tmp_path):
     def start():
         environment = os.environ | {"HEDEPSO_CACHE_DIR": str(tmp_path), "XLA_FLAGS": ""}
         pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
-        return subprocess.Popen([sys.executable, "-c", SCRIPT], env=environment, **pipes)
+        return subprocess.Popen([sys.executable, "-c", SCRIPT], env=environment, cwd=ROOT, **pipes)
 
     outputs = [process.communicate() for process in [start(), start()]] + [start().communicate()]
     assert [errors for _, errors in outputs] == [""] * 3

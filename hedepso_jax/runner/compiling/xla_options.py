@@ -76,4 +76,4 @@ def compile_with(lowered: jax.stages.Lowered, options: Options) -> jax.stages.Co
         if not known or "option" not in str(error):
             raise
         _lacking.update(refused := [name for name in known if name in str(error)])
-        return compile_with(lowered, options if refused else {})
+    return compile_with(lowered, options if refused else {})
