@@ -141,8 +141,11 @@ def boxes(axes: Axes, samples: dict[int, np.ndarray], label: str, is_positive: b
         whiskers.append([(median, row - 0.38), (median, row + 0.38)])
         outliers += [(value, row) for value in usable[~is_inside]]
     faces = [to_rgba(colour, 0.45) for colour in colours]
-    axes.add_collection(PolyCollection(outlines, facecolors=faces, edgecolors=colours))
-    axes.add_collection(LineCollection(whiskers, colors="black", linewidths=[0.8, 0.8, 1.6]))
+    # On a logarithmic axis, matplotlib 3.10.0 gets the limits of a collection wrong.
+    lines = LineCollection(whiskers, colors="black", linewidths=[0.8, 0.8, 1.6])
+    for collection in (PolyCollection(outlines, facecolors=faces, edgecolors=colours), lines):
+        axes.add_collection(collection, autolim=False)
+    axes.update_datalim(np.reshape(whiskers, (-1, 2)))
     axes.plot(*np.reshape(outliers, (-1, 2)).T, ".", color="#555555", markersize=3)
     axes.autoscale_view()
 

@@ -138,3 +138,9 @@ def test_the_points_of_a_grid_keep_their_values(copies):
     figure = plot(results({(name, "p"): FIVE for name in names}, fractions=[1]), "convergence")
     first, second = (label.get_text() for label in figure.legends[0].texts)
     assert "=0.1," in first and "=0.5," in second and len(first) <= 80
+
+
+def test_the_axis_of_a_box_plot_fits_its_errors():
+    found = results({("a", "p"): [1e-3, 2e-3], ("b", "p"): [0.05, 0.3]})
+    low, high = plot(found, "box").axes[0].get_xlim()
+    assert 5e-4 < low < 1e-3 and 0.3 < high < 0.6
