@@ -12,7 +12,7 @@ RESULTS = ROOT / "benchmarks" / "results"
 
 def errors(*names):
     runs = pd.concat(
-        pd.read_csv(RESULTS / f"{name}.csv.gz", float_precision="round_trip") for name in names
+        pd.read_csv(RESULTS / f"{name}.csv.gz", converters={"error": float}) for name in names
     )
     runs["error"] = runs["error"].where(runs["error"] >= 1e-8, 0)
     return runs.pivot(index=["dim", "problem", "run"], columns="algorithm", values="error")
