@@ -163,6 +163,7 @@ def _evened(count: int, most: int) -> int:
 
 
 def _rows(tree: PyTree, index: np.ndarray | int) -> PyTree:
+    """Not `trees.take`, whose form on a TPU would compare every run with every other."""
     return jax.tree.map(lambda leaf: jnp.take(leaf, index, axis=0, mode="clip"), tree)
 
 
