@@ -19,7 +19,7 @@ from measuring import fastest, in_new_process, peak_gigabytes, ratio, table, tak
 import hedepso_jax as hp
 from hedepso_jax.algorithms.registry import descriptions
 from hedepso_jax.suites import functions
-from hedepso_jax.suites.cec.definitions import NUMBERS
+from hedepso_jax.suites.cec.of_2017 import CEC2017
 
 DIM = 30
 
@@ -129,18 +129,23 @@ def suite(options):
     """The same number of evaluations of each function, so the costly ones take most of the time."""
     yield
     works, share = {}, contenders.runs_per_device() // 4
-    for number in NUMBERS:
+    numbers = tuple(CEC2017.biases)
+    for number in numbers:
         problem = hp.suites.cec2017(number, DIM)
         works[LIMIT, number] = fastest(contenders.objective_alone(problem, 20_000))[1]
         works[OURS, number] = fastest(contenders.ours(problem, per_device=share))[1]
     rates = take_turns({**works, LSHADE: contenders.compiled_lshade(DIM)}, options.rounds)
-    kinds = {"f1-f10": NUMBERS[:9], "f11-f20": NUMBERS[9:19], "f21-f30": NUMBERS[19:]}
+    kinds = {"f1-f10": numbers[:9], "f11-f20": numbers[9:19], "f21-f30": numbers[19:]}
 
     def over(name, numbers):
         return 1 / np.mean([1 / rates[name, number] for number in numbers], axis=0)
 
-    ours = over(OURS, NUMBERS)
-    lines = [(OURS, ours, None), (LSHADE, rates[LSHADE], ours), (LIMIT, over(LIMIT, NUMBERS), ours)]
+    ours = over(OURS, numbers)
+    lines = [
+        (OURS, ours, None),
+        (LSHADE, rates[LSHADE], ours),
+        (LIMIT, over(LIMIT, numbers), ours),
+    ]
     lines += [(f"{LIMIT}, {kind}", over(LIMIT, n), over(OURS, n)) for kind, n in kinds.items()]
     rows = [
         [name, f"{np.median(found) / 1e6:.3g}", "" if own is None else ratio(own, found)]

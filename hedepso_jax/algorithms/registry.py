@@ -7,10 +7,12 @@ from hedepso_jax.algorithms.auto.local import Local
 from hedepso_jax.algorithms.auto.turns import GRADIENT_COST
 from hedepso_jax.algorithms.hedepso import HeDEPSO
 from hedepso_jax.algorithms.plus.algorithm import HeDEPSOPlus
+from hedepso_jax.algorithms.rivals.cmaes import CMAES
 from hedepso_jax.algorithms.rivals.differential.de import DE
 from hedepso_jax.algorithms.rivals.differential.jade import JADE
 from hedepso_jax.algorithms.rivals.differential.lshade import LSHADE
 from hedepso_jax.algorithms.rivals.differential.lsrtde import LSRTDE
+from hedepso_jax.algorithms.rivals.differential.rdex import RDEx
 from hedepso_jax.algorithms.rivals.nature.aoa import AOA
 from hedepso_jax.algorithms.rivals.nature.dmoa import DMOA
 from hedepso_jax.algorithms.rivals.nature.hba import HBA
@@ -65,6 +67,8 @@ _ENTRIES: dict[str, tuple[type[Algorithm], dict[str, Any], str]] = {
     "hclpso": (HCLPSO, {}, "heterogeneous CLPSO (Lynn and Suganthan 2015)"),
     "l-shade": (LSHADE, {}, "success-history DE that shrinks (Tanabe and Fukunaga 2014)"),
     "l-srtde": (LSRTDE, {}, "success-rate DE that shrinks (Stanovov and Semenkin 2024)"),
+    "rdex": (RDEx, {}, "L-SRTDE with a greedier end, the 2025 champion (Tao et al. 2026)"),
+    "cma-es": (CMAES, {}, "CMA-ES, twice as large at each restart (Auger and Hansen 2005)"),
 }
 
 

@@ -12,10 +12,12 @@ import jax
 import jax.numpy as jnp
 
 from hedepso_jax.core import trees
+from hedepso_jax.core.compare import Score
 from hedepso_jax.core.elementary import dot
 from hedepso_jax.core.types import Real, Whole
 
 LARGEST_FULL = 100
+_PENALTY = 0.3
 
 
 class Distribution(NamedTuple):
@@ -57,6 +59,16 @@ def _shaped(distribution: Distribution, normal: jax.Array) -> jax.Array:
 def sample(distribution: Distribution, normal: jax.Array) -> jax.Array:
     """x = mean + step·factor·z, for each row z of standard normal numbers."""
     return distribution.mean + distribution.step * _shaped(distribution, normal)
+
+
+def penalised(score: Score, excess: jax.Array, spread: jax.Array) -> Score:
+    """f + 0.3·spread·Σ excess², where `excess` counts the deviations by which a point left the box.
+
+    It was evaluated on the wall, which without a penalty is a plateau. `spread` is that of the
+    generation's values. After Hansen, Niederberger, Guzzella and Koumoutsakos (2009).
+    """
+    weight = jnp.where(jnp.isfinite(spread), _PENALTY * spread, 0)
+    return trees.changed(score, value=score.value + weight * jnp.sum(excess**2, axis=1))
 
 
 class _Rates(NamedTuple):

@@ -1,4 +1,4 @@
-"""The base functions from which the CEC2017 and the classic problems are built.
+"""The base functions from which the CEC, BBOB and classic problems are built.
 
 Each takes one vector z of n entries, indexed from 1, and has the minimum 0, at z = 0 unless its
 docstring says otherwise. The definitions are those of the code that accompanies Awad, Ali, Liang,
@@ -58,14 +58,14 @@ def zakharov(z: Array) -> Array:
     return sphere(z) + ramp**2 + ramp**4
 
 
-def _valley(z: Array, following: Array) -> Array:
+def valley(z: Array, following: Array) -> Array:
     """100(w² - w′)² + (w - 1)², with w = z + 1 and w′ = following + 1."""
     return 100 * (z * (z + 2) - following) ** 2 + z**2
 
 
 def rosenbrock(z: Array) -> Array:
     """Σ_{i<n} 100(wᵢ² - wᵢ₊₁)² + (wᵢ - 1)², with w = z + 1."""
-    return jnp.sum(_valley(z[:-1], z[1:]))
+    return jnp.sum(valley(z[:-1], z[1:]))
 
 
 def rastrigin(z: Array) -> Array:
@@ -101,7 +101,8 @@ def levy(z: Array) -> Array:
     )
 
 
-def _schwefel_terms(w: Array) -> Array:
+def schwefel_terms(w: Array) -> Array:
+    """418.98… - wᵢ·sin√|wᵢ|."""
     return SCHWEFEL_PEAK - w * sin_pi(safe_sqrt(jnp.abs(w)) / math.pi)
 
 
@@ -112,7 +113,7 @@ def _without_negative_rounding(value: Array) -> Array:
 
 def schwefel(w: Array) -> Array:
     """418.98…·n - Σ wᵢ·sin√|wᵢ| for |wᵢ| ≤ 500, with the minimum at wᵢ = 420.96…."""
-    return _without_negative_rounding(total(_schwefel_terms(w)))
+    return _without_negative_rounding(total(schwefel_terms(w)))
 
 
 def modified_schwefel(z: Array) -> Array:
@@ -125,7 +126,7 @@ def modified_schwefel(z: Array) -> Array:
     wall = 500 * (jnp.floor(excess / 500) + 2)
     folded = jnp.where(excess > 0, jnp.where(w > 0, wall, -wall) - w, w)
     penalty = excess**2 / (10000 * z.size)
-    return _without_negative_rounding(total(_schwefel_terms(folded) + penalty))
+    return _without_negative_rounding(total(schwefel_terms(folded) + penalty))
 
 
 def ackley(z: Array) -> Array:
@@ -143,17 +144,17 @@ def griewank(z: Array) -> Array:
 
 def griewank_rosenbrock(z: Array) -> Array:
     """Σ tᵢ²/4000 - cos(tᵢ) + 1, where tᵢ is Rosenbrock's term for zᵢ and zᵢ₊₁, and zₙ₊₁ = z₁."""
-    valley = _valley(z, jnp.roll(z, -1))
-    return jnp.sum(valley**2 / 4000 + 2 * sin_pi_squared(valley / (2 * math.pi)))
+    terms = valley(z, jnp.roll(z, -1))
+    return jnp.sum(terms**2 / 4000 + 2 * sin_pi_squared(terms / (2 * math.pi)))
 
 
-def weierstrass(z: Array) -> Array:
-    """Σᵢ Σ_{j=0..20} 2⁻ʲ·(cos(2π·3ʲ·(zᵢ + 1/2)) - cos(π·3ʲ)), or Σᵢ Σⱼ 2¹⁻ʲ·sin²(π·3ʲ·zᵢ).
+def weierstrass(z: Array, terms: int = 21) -> Array:
+    """Σᵢ Σ_{j<terms} 2⁻ʲ·(cos(2π·3ʲ·(zᵢ + 1/2)) - cos(π·3ʲ)), or Σᵢ Σⱼ 2¹⁻ʲ·sin²(π·3ʲ·zᵢ).
 
     Two terms in three come from sin²(3a) = sin²a·(3 - 4·sin²a)². A longer chain would be no good:
     each link can multiply the rounding error by nine.
     """
-    orders = np.arange(0, 21, 3)
+    orders = np.arange(0, terms, 3)
     first = sin_pi_squared(z[:, None] * 3.0 ** orders[None])
     second = first * (3 - 4 * first) ** 2
     third = second * (3 - 4 * second) ** 2

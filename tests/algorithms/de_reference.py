@@ -38,7 +38,7 @@ def generations(algorithm, budget):
 
 @jax.jit
 def _stream(key, tick):
-    return Random(key, tick).uniform(1000)
+    return Random(key, tick).uniform(2000)
 
 
 def numbers(state, accepting=False):

@@ -154,6 +154,8 @@ def job_of(problem, algorithm):
 USUAL = {"while": 1}
 REMAINING = {
     "l-srtde": {"while": 1, "sort": 1},
+    "rdex": {"while": 1, "sort": 1},
+    "cma-es": {"while": 1, "cholesky": 1, "sort": 2, "scatter": 1},
     "hedepso-plus": {"while": 3, "sort": 1, "scatter": 3},
     "apso-dee": {"while": 1, "sort": 3, "scatter": 3},
     "dmsdl-pso": {"while": 5, "scatter": 3},

@@ -11,7 +11,7 @@ from hedepso_jax.suites.catalogue import describe
 
 
 def test_every_name_gives_its_problem_and_a_description():
-    assert len(set(names())) == 29 + 12 + 6 + 10 + 24
+    assert len(set(names())) == 29 + 12 + 6 + 10 + 24 + 12 + 24
     for name in names():
         assert get(name).name == name
         assert "; dim " in describe(name) and "\n" not in describe(name)

@@ -25,7 +25,6 @@ _GROWTH = 4
 _LARGEST = 256
 _MOST_NUMBERS = 200_000  # in one generation
 _PATIENCE = 300
-_PENALTY = 0.3  # of the values' spread, for each squared deviation outside the box
 _TARGET_SHARE = 0.01  # of its way to a target, which a run must be able to cover
 _MOST_IDLE = 3  # reviews without a gain
 
@@ -58,14 +57,12 @@ def _points(space: Space, distribution: covariance.Distribution, normal: jax.Arr
 
 
 def _penalised(space: Space, run: Run, score: Score, spread: jax.Array) -> Score:
-    """A point outside the box was evaluated on its wall. Without a penalty that is a plateau."""
     points, (low, high) = _points(space, run.distribution, run.normal), space.first_bounds()
     deviations = _scale(space) * run.distribution.deviations
     excess = jnp.where(
         (high > low)[None], (points - jax.vmap(space.confine)(points)) / deviations[None], 0
     )
-    weight = jnp.where(jnp.isfinite(spread), _PENALTY * spread, 0)
-    return trees.changed(score, value=score.value + weight * jnp.sum(excess**2, axis=1))
+    return covariance.penalised(score, excess, spread)
 
 
 def _close(space: Space, ledger: Ledger, run: Run) -> Run:

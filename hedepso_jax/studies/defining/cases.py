@@ -22,9 +22,10 @@ from hedepso_jax.problem.inventory.walk import Roots
 from hedepso_jax.problem.problem import Problem
 from hedepso_jax.problem.requests import Request
 from hedepso_jax.studies.defining import loading, spelling
-from hedepso_jax.suites.catalogue import OF_FIXED_SIZE
+from hedepso_jax.suites.bbob_problems.problems import numbers_in
+from hedepso_jax.suites.catalogue import OF_FIXED_SIZE, all_names
 
-_KEYS = ("name", "label", "dims")
+_KEYS = ("name", "label", "dims", "instances")
 _PROBES = 4
 
 
@@ -99,7 +100,7 @@ def _probe(problem: Problem) -> list[str]:
 
 
 def _is_built_in(problem: Problem) -> bool:
-    with contextlib.suppress(ValueError):
+    with contextlib.suppress(ValueError, ImportError):
         ours = suites.get(str(problem.name), problem.dim)
         return (_code(ours), _data(ours)) == (_code(problem), _data(problem))
     return False
@@ -116,14 +117,25 @@ def _cases(given: object, dims: list[int], folder: Path) -> list[Case]:
     if loading.is_file(given := given.strip()):
         problem = loading.load_problem(given, None, folder)
         return [Case(problem.name or given, problem, _is_built_in(problem))]
-    members = [name for name in suites.names() if name.startswith(f"{given.lower().rstrip('/')}/")]
-    if "/" not in given and not members and not any(given.lower() in n for n in suites.names()):
-        checks.choose(given, [*{name.split("/")[0]: 0 for name in suites.names()}], "suite")
+    members = [name for name in all_names() if name.startswith(f"{given.lower().rstrip('/')}/")]
+    if "/" not in given and not members and not any(given.lower() in n for n in all_names()):
+        checks.choose(given, [*{name.split("/")[0]: 0 for name in all_names()}], "suite")
     problems = [
         suites.get(name, dim)
         for name in members or [given]
         for dim in ([None] if name.lower().partition("/")[0] in OF_FIXED_SIZE else dims)
     ]
+    return [Case(str(problem.name), problem, True) for problem in problems]
+
+
+def _instances(case: Case, given: object) -> list[Case]:
+    numbers = numbers_in(case.label) if case.is_built_in else None
+    if numbers is None:
+        raise ValueError(f"Only BBOB's functions have instances, and {case.label} is not one.")
+    listed = (
+        checks.whole(spelling.number(i), "instances") for i in spelling.listed(given, "instances")
+    )
+    problems = (suites.bbob(numbers[0], case.problem.dim, instance) for instance in listed)
     return [Case(str(problem.name), problem, True) for problem in problems]
 
 
@@ -135,12 +147,14 @@ def read_dims(dims: object) -> list[int]:
 
 
 def read(entry: object, dims: list[int], folder: Path) -> list[Case]:
-    """Read a name, a suite, a `Problem`, or a table with a name and a label or its own dims."""
+    """Read a name, a suite, a `Problem`, or a table with a name and a label, dims or instances."""
     given = entry if isinstance(entry, Mapping) else {"name": entry}
     table = spelling.table(given, _KEYS, "problem key")
     if "name" not in table:
         raise ValueError('A table needs a name, such as name = "cec2017/f5".')
     cases = _cases(table["name"], read_dims(table.get("dims", dims)), folder)
+    if "instances" in table:
+        cases = [each for case in cases for each in _instances(case, table["instances"])]
     if "label" not in table:
         return cases
     return [dataclasses.replace(case, label=spelling.label(table["label"])) for case in cases]

@@ -1,1 +1,1 @@
-"""The CEC2017 bound-constrained suite, as the organisers' code computes it."""
+"""The bound-constrained suites of CEC2017 and CEC2022, as the organisers' code computes them."""

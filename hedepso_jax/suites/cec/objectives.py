@@ -1,25 +1,20 @@
-"""The CEC2017 functions without their biases, as functions of a point and of `data.load`."""
+"""The CEC functions without their biases, as functions of a point and of `data.load`."""
 
 from dataclasses import dataclass
 from functools import partial, reduce
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from hedepso_jax.core import checks
 from hedepso_jax.core.elementary import dot
 from hedepso_jax.suites import functions as base
-from hedepso_jax.suites.cec.definitions import (
-    COMPOSITIONS,
-    HYBRIDS,
-    SIMPLE,
-    Blend,
-    Component,
-    slices,
-    whole,
-)
+from hedepso_jax.suites.cec.definitions import Blend, Component, Suite, slices, whole
+from hedepso_jax.suites.cec.of_2017 import CEC2017
+from hedepso_jax.suites.cec.of_2022 import CEC2022
+from hedepso_jax.suites.rounding import in_precision
 
 # The weight of a component at its own centre. The organisers' 1e99 does not fit in float32.
 _CENTRE_WEIGHT = 1e30
@@ -30,27 +25,28 @@ class Objective:
     """Function `number`. Equal numbers give equal objects, which share their compiled programs."""
 
     number: int
+    suite: ClassVar[Suite] = CEC2017  # no field, since users' checkpoints recognise the fields
 
     def __call__(self, x: Array, *arrays: Array | np.ndarray) -> Array:
-        # JAX 0.10 remembers how it converted a NumPy array even after its precision has changed,
-        # so it is given copies.
-        dtype = checks.float_type()
-        rounded = (np.array(a, dtype) if isinstance(a, np.ndarray) else a for a in arrays)
-        return _evaluate(self.number, x, *rounded)
+        return _evaluate(self.suite, self.number, x, *in_precision(arrays))
+
+
+class Objective2022(Objective):
+    suite = CEC2022
 
 
 # Jitted so that a solver that calls it in many places traces it once for each shape.
-@partial(jax.jit, static_argnums=0)
-def _evaluate(number: int, x: Array, *arrays: Array) -> Array:
-    if number in COMPOSITIONS:
-        return _composition(COMPOSITIONS[number], x, *arrays)
-    if number in HYBRIDS:
-        return _transformed(HYBRIDS[number], x, *arrays)
-    if SIMPLE[number] is base.schaffer_f7:
+@partial(jax.jit, static_argnums=(0, 1))
+def _evaluate(suite: Suite, number: int, x: Array, *arrays: Array) -> Array:
+    if number in suite.compositions:
+        return _composition(suite.compositions[number], x, *arrays)
+    if number in suite.hybrids:
+        return _transformed(suite.hybrids[number], x, *arrays)
+    if suite.simple[number] is base.schaffer_f7:
         return _unrotated_schaffer(x, *arrays)
-    if SIMPLE[number] is base.lunacek:
+    if suite.simple[number] is base.lunacek:
         return _partly_rotated_lunacek(x, *arrays)
-    return _transformed(whole(SIMPLE[number]), x, *arrays)
+    return _transformed(whole(suite.simple[number]), x, *arrays)
 
 
 def _unrotated_schaffer(x: Array, shift: Array) -> Array:
@@ -75,15 +71,15 @@ def _blended(blend: Blend, z: Array) -> Array:
 def _composition(
     components: tuple[Component, ...], x: Array, shifts: Array, matrices: Array
 ) -> Array:
-    """Σ wᵢ·(λᵢ·gᵢ(x) + 100·i)/Σ wᵢ over the components gᵢ, counted from 0.
+    """Σ wᵢ·(λᵢ·gᵢ(x) + biasᵢ)/Σ wᵢ over the components gᵢ.
 
     Each has a shift and a matrix of its own. One tall matrix would be faster, but has to shift
     after rotating, and the roots in HappyCat and HGBat magnify the rounding error of that.
     """
     z = jnp.einsum("kij,kj->ki", matrices, x[None] - shifts, precision=jax.lax.Precision.HIGHEST)
     values = [
-        factor * _blended(blend, z[index]) + 100 * index
-        for index, (blend, _, factor) in enumerate(components)
+        factor * _blended(blend, z[index]) + (100 * index if bias is None else bias)
+        for index, (blend, _, factor, bias, _) in enumerate(components)
     ]
     weights = _weights(x, shifts, np.array([component.width for component in components]))
     return jnp.sum(weights * jnp.stack(values)) / jnp.sum(weights)

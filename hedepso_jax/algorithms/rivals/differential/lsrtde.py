@@ -1,13 +1,14 @@
 """L-SRTDE: differential evolution steered by its success rate, on two shrinking populations."""
 
 import functools
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from hedepso_jax.core import compare, limits
 from hedepso_jax.core.compare import Score
+from hedepso_jax.core.random import Random
 from hedepso_jax.core.settings import setting
 from hedepso_jax.core.trees import concatenate, take
 from hedepso_jax.core.types import Whole
@@ -36,6 +37,32 @@ class LSRTDEState(State):
 
     def _standing(self) -> tuple[Score, Whole]:
         return self.top_score, self.generation.size
+
+
+class Recipe(NamedTuple):
+    """For each trial: V = target + F·(leader - target) + F·(plus - minus), crossed at CR."""
+
+    leader: jax.Array
+    plus: jax.Array
+    minus: jax.Array
+    scale: jax.Array
+    rate: jax.Array
+
+
+def crossed(context: Context, parent: jax.Array, recipe: Recipe) -> tuple[jax.Array, jax.Array]:
+    """The trials, and where they took the mutant. A coordinate outside the box is drawn anew."""
+    mutant = mutation.current_to_pbest(
+        parent, recipe.leader, recipe.plus, recipe.minus, recipe.scale
+    )
+    crosses = mutation.crossover_mask(context.random, recipe.rate, parent.shape)
+    is_inside = (mutant >= context.lower) & (mutant <= context.upper)
+    redrawn = context.random.between(context.lower, context.upper, parent.shape)
+    return jnp.where(crosses, jnp.where(is_inside, mutant, redrawn), parent), crosses
+
+
+def mean_of_successes(values: jax.Array, weights: jax.Array) -> jax.Array:
+    """The weighted Lehmer mean, or 1 if no success gained anything."""
+    return jnp.where(jnp.any(weights > 0), adaptation.lehmer_mean(values, weights), 1)
 
 
 class LSRTDE(Algorithm):
@@ -97,10 +124,19 @@ class LSRTDE(Algorithm):
         )
 
     def propose(self, state: LSRTDEState, context: Context) -> Proposal:
-        random, size, success = context.random, state.generation.size, state.success_rate
         block = shrinking.block_rows(self.block_size, len(state.position))
+        target = context.random.integers(state.generation.size, block)
+        recipe = self._recipe(state, context.random, target)
+        trials, crosses = crossed(context, take(state.position, target), recipe)
+        return Proposal(
+            trials,
+            shrinking.next_block(state.generation, block)[1],
+            memo=(target, jnp.mean(crosses, axis=1, dtype=trials.dtype)),
+        )
+
+    def _recipe(self, state: LSRTDEState, random: Random, target: jax.Array) -> Recipe:
+        size, success, block = state.generation.size, state.success_rate, len(target)
         # As in the source, these differ as row numbers, even across the two populations.
-        target = random.integers(size, block)
         elite_count = jnp.maximum((0.7 * jnp.exp(-7 * success) * size).astype(jnp.int32), 2)
         elite = random.integers(elite_count - (target < elite_count), block)
         elite = indices.skip_over(elite, target)
@@ -111,22 +147,8 @@ class LSRTDE(Algorithm):
         scale = 0.4 + 0.25 * jnp.tanh(5 * success) + self.scale_spread * random.normal(block)
         centre = take(state.memory, random.integers(self.memory_size, block))
         rate = centre + self.crossover_spread * random.normal(block)
-        parent = take(state.position, target)
-        mutant = mutation.current_to_pbest(
-            parent,
-            take(state.top, elite),
-            take(state.position, plus),
-            take(state.top, minus),
-            jnp.clip(scale, 0, 1),
-        )
-        crosses = mutation.crossover_mask(random, rate, parent.shape)
-        is_inside = (mutant >= context.lower) & (mutant <= context.upper)
-        redrawn = random.between(context.lower, context.upper, parent.shape)
-        return Proposal(
-            jnp.where(crosses, jnp.where(is_inside, mutant, redrawn), parent),
-            shrinking.next_block(state.generation, block)[1],
-            memo=(target, jnp.mean(crosses, axis=1, dtype=parent.dtype)),
-        )
+        donors = take(state.top, elite), take(state.position, plus), take(state.top, minus)
+        return Recipe(*donors, jnp.clip(scale, 0, 1), rate)
 
     def accept(
         self, state: LSRTDEState, proposal: Proposal, score: Score, context: Context
@@ -144,22 +166,32 @@ class LSRTDE(Algorithm):
         """
         return score.value < jnp.inf
 
+    def _learn(
+        self,
+        state: LSRTDEState,
+        memo: tuple[jax.Array, ...],
+        weights: jax.Array,
+        has_won: jax.Array,
+    ) -> LSRTDEState:
+        """Move one centre of CR half way to the mean share that the successes crossed."""
+        entry = (take(state.memory, state.slot) + mean_of_successes(memo[1], weights)) / 2
+        memory, slot = adaptation.remember(state.memory, state.slot, entry, has_won)
+        return state.replace(memory=memory, slot=slot)
+
     def _close(self, context: Context, rows: int, state: LSRTDEState) -> LSRTDEState:
         """Select, learn and shrink, within the first `rows` rows."""
         first, (size, done, trials) = len(state.position), state.generation
         whole = state.position, state.score, state.top, state.top_score
         position, score, top, top_score = head(whole, rows)
-        trial, trial_score, (target, rate) = head(trials, rows)
-        member, target_score = jnp.arange(rows, dtype=jnp.int32), take(score, target)
+        trial, trial_score, memo = head(trials, rows)
+        member, target_score = jnp.arange(rows, dtype=jnp.int32), take(score, memo[0])
         gains = (member < done) & context.better(trial_score, target_score)
         holds = (member < done) & ~context.better(target_score, trial_score)
         wins = gains | (holds & self._may_tie(trial_score, top_score[0], context))
         count = jnp.sum(wins, dtype=jnp.int32)
 
         weights = adaptation.improvements(target_score, trial_score, gains, context.epsilon)
-        mean_rate = jnp.where(jnp.any(weights > 0), adaptation.lehmer_mean(rate, weights), 1)
-        entry = (take(state.memory, state.slot) + mean_rate) / 2
-        memory, slot = adaptation.remember(state.memory, state.slot, entry, count > 0)
+        state = self._learn(state, memo, weights, count > 0)
 
         next_size = shrinking.planned_size(first, self.final_size, state.ledger).astype(jnp.int32)
         newest = ring.write((position, score), size, state.cursor, (trial, trial_score), wins)
@@ -179,7 +211,5 @@ class LSRTDE(Algorithm):
             order=overwrite(state.order, compare.invert(rank)),
             top=top,
             top_score=top_score,
-            success_rate=count.astype(rate.dtype) / size,
-            memory=memory,
-            slot=slot,
+            success_rate=count.astype(position.dtype) / size,
         )
