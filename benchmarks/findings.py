@@ -1,17 +1,19 @@
-"""The tables of docs/paper.md, docs/plus.md and the rivals' pages, from the runs in results/.
+"""The tables of docs/paper.md, docs/plus.md and the rivals' pages, from the kept runs.
 
-    python benchmarks/findings.py [paper] [published] [float32] [plus]
+    python benchmarks/findings.py [paper] [published] [float32] [plus] [field]
 
-It runs no algorithm. `keep.py` writes those files from a study's folder.
+It runs no algorithm. `keep.py` takes those runs from a study's folder.
 """
 
 import argparse
 from pathlib import Path
 
 import pandas as pd
+from keep import sources
 from measuring import table
 
 from hedepso_jax import studies
+from hedepso_jax.studies import kept
 
 HERE = Path(__file__).parent
 ADDED = ["HeDE-PSO autodiff", "L-SHADE", "L-SRTDE"]  # not in the paper
@@ -19,7 +21,12 @@ HALVES = {"odd": [1, *range(3, 30, 2)], "even": list(range(4, 31, 2))}
 
 
 def load(*names):
-    return studies.load(*(HERE / "results" / f"{name.replace('/', '-')}.csv.gz" for name in names))
+    """The kept runs of these study files, in their order."""
+    asked = {path: studies.Study.read(path) for path in (HERE / f"{name}.toml" for name in names)}
+    places = dict.fromkeys(place for pair in asked.items() for place in sources(*pair))
+    keys = (cell.key for study in asked.values() for cell in study.cells)
+    algorithms, _, dims = zip(*keys, strict=True)
+    return studies.load(*places).select(list(algorithms), dims=sorted(set(dims)))
 
 
 def labels(results):
@@ -90,7 +97,7 @@ def float32():
 
 def plus():
     rivals = ["paper/pso-10d", "paper/pso-30d", "paper/others-30d", "paper/ablations"]
-    rivals += ["plus/ancestors", "plus/others-10d"]
+    rivals += ["plus/ancestors", "plus/others-10d", "plus/ablations-10d"]
     for name in ("cec2017", "no-gradients"):
         whole = load(f"plus/{name}", *rivals)
         for dim in (10, 30):
@@ -112,7 +119,16 @@ def plus():
         show("Solved runs", runs * by_problem(load(f"plus/{name}"), "success_rate"), "{:.0f}")
 
 
-SECTIONS = {"paper": paper, "published": published, "float32": float32, "plus": plus}
+def field():
+    found = {name: ranked(studies.load(name)) for name in kept.descriptions()}
+    rows = [
+        [label, *(ranks.get(label, [""])[0] for ranks in found.values())]
+        for label in dict.fromkeys(label for ranks in found.values() for label in ranks)
+    ]
+    table("Average ranks", ["", *found], rows)
+
+
+SECTIONS = {section.__name__: section for section in (paper, published, float32, plus, field)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

@@ -1,5 +1,6 @@
-"""The manual's tallies are those of the runs in benchmarks/results."""
+"""The manual's tallies are those of the kept runs."""
 
+import tomllib
 from collections import Counter
 from pathlib import Path
 
@@ -8,14 +9,14 @@ import pytest
 
 ROOT = Path(__file__).parents[1]
 RESULTS = ROOT / "benchmarks" / "results"
+KEPT = ROOT / "hedepso_jax" / "studies" / "kept"
 
 
-def errors(*names):
-    runs = pd.concat(
-        pd.read_csv(RESULTS / f"{name}.csv.gz", converters={"error": float}) for name in names
-    )
+def errors(name):
+    path = RESULTS / "paper-ablations.csv.gz" if name == "ablations" else KEPT / f"{name}.csv.gz"
+    runs = pd.read_csv(path, converters={"error": float})
     runs["error"] = runs["error"].where(runs["error"] >= 1e-8, 0)
-    return runs.pivot(index=["dim", "problem", "run"], columns="algorithm", values="error")
+    return runs.pivot(index=["problem", "run"], columns="algorithm", values="error")
 
 
 def p_value(ranks, observed):
@@ -51,14 +52,15 @@ def is_stated(page, label, figure):
 
 @pytest.mark.parametrize("study", ["pso-10d", "pso-30d", "others-30d", "ablations"])
 def test_the_papers_tallies(study):
-    runs = errors(f"paper-{study}")
-    for rival in runs.columns.drop("HeDE-PSO"):
+    runs = errors(study if study == "ablations" else f"cec2017-{study[-3:]}")
+    asked = tomllib.loads((ROOT / "benchmarks" / "paper" / f"{study}.toml").read_text())
+    for rival in list(asked["algorithms"])[1:]:
         assert is_stated("paper.md", rival, tally(runs["HeDE-PSO"] - runs[rival])), rival
 
 
 @pytest.mark.parametrize("dim", [10, 30])
 def test_the_tallies_of_plus(dim):
-    runs = errors("plus-cec2017", f"paper-pso-{dim}d").loc[dim]
+    runs = errors(f"cec2017-{dim}d")
     for rival in ("L-SRTDE", "L-SHADE", "HeDE-PSO autodiff"):
         found = tally(runs["HeDE-PSO Plus"] - runs[rival])
         assert is_stated("plus.md", f"{rival}, {dim}D", found), rival
@@ -68,8 +70,7 @@ def test_the_tallies_of_plus(dim):
     ("label", "page"), [("HeDE-PSO Plus", "docs/plus.md"), ("HeDE-PSO", "docs/paper.md")]
 )
 def test_the_readmes_tallies(label, page):
-    runs = errors("plus-cec2017", "paper-pso-30d").loc[30]
-    runs["JADE"] = errors("paper-others-30d").loc[30]["JADE"]
+    runs = errors("cec2017-30d")
     found = [tally(runs[label] - runs[rival]) for rival in ("L-SRTDE", "L-SHADE", "JADE")]
     assert is_stated("../README.md", f"[{label}]({page})", " | ".join(found))
 

@@ -27,6 +27,7 @@ from hedepso_jax.runner.job import make_job, read_runs
 from hedepso_jax.runner.plan import Call
 from hedepso_jax.runner.runner import Runner
 from hedepso_jax.runner.watch import Watch
+from hedepso_jax.studies import kept
 from hedepso_jax.studies.defining import loading
 from hedepso_jax.suites import catalogue
 
@@ -63,7 +64,9 @@ def _parser() -> argparse.ArgumentParser:
     add("--checkpoint", metavar="FILE", help="keep the state here; the same command resumes")
     add("--float32", action="store_true", help="single precision, in place of double")
     add("--json", action="store_true", help="print one JSON object")
-    listing = commands.add_parser("list", help="show problems and algorithms", allow_abbrev=False)
+    listing = commands.add_parser(
+        "list", help="show problems, algorithms and kept results", allow_abbrev=False
+    )
     listing.add_argument("--json", action="store_true", help="print one JSON object")
     study = commands.add_parser("study", help="run or resume a study file", allow_abbrev=False)
     add = study.add_argument
@@ -73,10 +76,16 @@ def _parser() -> argparse.ArgumentParser:
     add("--quiet", action="store_true", help="show no progress")
     report = commands.add_parser("report", help="write tables and plots", allow_abbrev=False)
     add = report.add_argument
-    add("results", nargs="+", help="folders of studies, tables of runs or means, CEC matrices")
+    add("results", nargs="+", help="studies' folders, kept:NAME, tables, or CEC matrices")
     add("--study", metavar="FILE", help="report only what this study asks for, in its order")
     add("--out", metavar="FOLDER", help="where the report goes (report/ in the first folder)")
-    for command in (run, study, report):
+    export = commands.add_parser(
+        "export", help="write CEC's matrices and COCO's format", allow_abbrev=False
+    )
+    add = export.add_argument
+    add("results", nargs="+", help="studies' folders")
+    add("--out", metavar="FOLDER", help="a new folder (export/ in the first folder)")
+    for command in (run, study, report, export):
         command.add_argument("--traceback", action="store_true", help="show an error's origin")
     return parser
 
@@ -142,6 +151,7 @@ def _list(options: argparse.Namespace) -> int:
     sections = {
         "problems": {name: catalogue.describe(name) for name in catalogue.names()},
         "algorithms": registry.descriptions(),
+        "results": kept.descriptions(),
     }
     if options.json:
         print(json.dumps(sections))
@@ -159,7 +169,8 @@ def _list(options: argparse.Namespace) -> int:
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command and return its exit code. An error is one line on standard error."""
     options = _parser().parse_args(arguments)
-    commands = {"run": _run, "list": _list, "study": _study, "report": studies.report}
+    commands = {"run": _run, "list": _list, "study": _study}
+    commands |= {"report": studies.report, "export": studies.export}
     try:
         return commands[options.command](options)
     except KeyboardInterrupt:

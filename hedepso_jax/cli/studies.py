@@ -1,4 +1,4 @@
-"""The commands `hedepso study` and `hedepso report`."""
+"""The commands `hedepso study`, `hedepso report` and `hedepso export`."""
 
 import argparse
 import shlex
@@ -32,7 +32,16 @@ def report(options: argparse.Namespace) -> int:
     extras.require("pandas", "matplotlib")
     asked = options.study and Study.read(options.study, precision="float64")
     results = studies.load(*options.results, study=asked)
-    paths = (Path(source).expanduser() for source in options.results)
-    out = options.out or next(filter(Path.is_dir, paths), Path()) / "report"
-    print(f"Wrote {studies.report(results, out) / 'index.html'}")
+    print(f"Wrote {studies.report(results, _out(options, 'report')) / 'index.html'}")
     return 0
+
+
+def export(options: argparse.Namespace) -> int:
+    """Write stored results in their suites' own formats."""
+    print(f"Wrote {studies.export(studies.load(*options.results), _out(options, 'export'))}")
+    return 0
+
+
+def _out(options: argparse.Namespace, name: str) -> Path:
+    paths = (Path(source).expanduser() for source in options.results)
+    return options.out or next(filter(Path.is_dir, paths), Path()) / name

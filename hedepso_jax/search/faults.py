@@ -43,5 +43,6 @@ def explained() -> Iterator[None]:
         line = own[-1]
         raise TypeError(
             f"Line {line.lineno} of {line.filename}, `{line.line}`, {remedy}. JAX traces "
-            f"{line.name} once, with stand-ins for the arrays."
+            f"{line.name} once, with stand-ins for the arrays. An optimiser in plain NumPy can "
+            "enter a study as a function of (fun, bounds, max_evals, seed)."
         ) from error

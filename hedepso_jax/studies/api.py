@@ -1,20 +1,19 @@
-"""`run` and `load`. They import pandas when called, since it is optional and slow."""
+"""`run`, `load` and `export`. They import pandas when called, since it is optional and slow."""
 
 import os
 import tempfile
 import warnings
 from collections.abc import Sequence
+from pathlib import Path
 
 import jax
 
 from hedepso_jax.core import checks, flags
 from hedepso_jax.studies import extras
 from hedepso_jax.studies.defining.study import Study
-from hedepso_jax.studies.results import Results
+from hedepso_jax.studies.results import Results, check_type
 from hedepso_jax.studies.running.sweep import sweep
-from hedepso_jax.studies.storing.store import Store
-
-Location = str | os.PathLike[str]
+from hedepso_jax.studies.storing.store import Location, Store
 
 
 def _as_study(given: object) -> Study:
@@ -66,8 +65,9 @@ def load(*sources: Location, study: Study | Location | None = None) -> Results:
     """Read stored results, and merge them in the order given.
 
     Args:
-        sources: studies' folders; CSV files or workbooks with the columns `algorithm`, `problem`,
-            `dim`, and either `run` and `error` or `mean`; and CEC2017's matrices, or their folder.
+        sources: studies' folders; our own runs, such as "kept:cec2017-30d", which `hedepso list`
+            shows; CSV files or workbooks with the columns `algorithm`, `problem`, `dim`, and either
+            `run` and `error` or `mean`; and the CEC competitions' matrices, or their folder.
         study: keep only the cells and runs of this study, in its order.
 
     Example:
@@ -87,3 +87,29 @@ def load(*sources: Location, study: Study | Location | None = None) -> Results:
     from hedepso_jax.studies.storing import merging
 
     return merging.load(sources, None if study is None else _as_study(study))
+
+
+def export(results: Results, out: Location) -> Path:
+    """Write runs as their suite's organisers ask for them, and return the folder.
+
+    Runs on CEC2017 and CEC2022 become the competitions' matrices, and those on BBOB take COCO's
+    format. Their study needs `history="competition"`. Other cells are left out, with a warning.
+
+    Args:
+        results: a study's results.
+        out: a folder that is new or empty.
+
+    Example:
+        >>> import hedepso_jax as hp
+        >>> study = hp.studies.Study(
+        ...     "bbob/f1", "de", dims=2, runs=3, max_evals=200, history="competition"
+        ... )
+        >>> folder = hp.studies.export(hp.studies.run(study, progress=False), "exported")
+        >>> (folder / "bbob" / "de" / "bbobexp_f1.info").is_file()
+        True
+    """
+    check_type(results)
+    from hedepso_jax.studies.storing import exporting
+
+    exporting.write(results, folder := Path(out).expanduser())
+    return folder

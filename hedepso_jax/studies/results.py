@@ -117,3 +117,12 @@ class Results:
             f"Results({len(self.runs):,} runs of {algorithms} algorithms on {problems} problems; "
             "see .runs, .history and .cells)"
         )
+
+
+def check_type(results: object) -> None:
+    """Refuse what is not `Results`, such as the path of their folder."""
+    if not isinstance(results, Results):
+        raise TypeError(
+            f"results must be a study's Results, but is a {type(results).__name__}; "
+            "read a folder with hp.studies.load."
+        )

@@ -9,11 +9,13 @@ from pathlib import Path
 from typing import Any
 
 from hedepso_jax.algorithms import registry
+from hedepso_jax.core.settings import Settings
 from hedepso_jax.problem import digests, user_code
 from hedepso_jax.problem.inventory.record import Inventory, rich_settings
 from hedepso_jax.problem.inventory.walk import Roots
 from hedepso_jax.search.algorithm import Algorithm
-from hedepso_jax.studies.defining import loading, settings, spelling
+from hedepso_jax.studies.defining import loading, outside, settings, spelling
+from hedepso_jax.studies.defining.outside import Outside
 
 _KEYS = ("name", "label", "settings", "grid")
 
@@ -25,13 +27,29 @@ class Contender:
     label: str
     family: str
     grid: dict[str, Any]
-    algorithm: Algorithm
+    algorithm: Algorithm | Outside
+
+    @property
+    def search(self) -> Algorithm:
+        """The algorithm, or for an outside one a stand-in, by which its job is checked."""
+        return (
+            Algorithm(population_size=2) if isinstance(self.algorithm, Outside) else self.algorithm
+        )
+
+    def facts(self, dim: int) -> dict[str, Any]:
+        """What a report says of it."""
+        if isinstance(self.algorithm, Outside):
+            return {"population": None, "caveat": ""}
+        caveat = registry.caveat(self.algorithm) or ""
+        return {"population": int(self.algorithm.size(dim)), "caveat": caveat}
 
     @functools.cached_property
     def identity(self) -> dict[str, Any]:
         """What the results under this label depend on."""
-        kinds = [type(self.algorithm), type(self.algorithm.polish)]
-        own = [kind for kind in kinds if user_code.is_own(kind)]
+        kinds = [type(self.algorithm), type(self.search.polish)]
+        own: list[object] = [kind for kind in kinds if user_code.is_own(kind)]
+        if isinstance(self.algorithm, Outside):
+            own = [type(self.algorithm)._optimiser]
         return {
             "class": kinds[0].__name__,
             "class_code": digests.of(own) if own else "",
@@ -50,13 +68,17 @@ def _labelled(name: str, values: dict[str, Any]) -> str:
     return f"{name} ({text})" if text else name
 
 
-def _named(given: object, folder: Path) -> tuple[str, Algorithm, Algorithm]:
+def _as_algorithm(given: Any) -> Algorithm | Outside:
+    return outside.adapted(given) if outside.is_optimiser(given) else registry.as_algorithm(given)
+
+
+def _named(given: object, folder: Path) -> tuple[str, Algorithm | Outside, Settings]:
     """A name, the algorithm that was given, and the one that the name alone stands for."""
     if isinstance(given, str):
-        algorithm = loading.load_algorithm(given := given.strip(), folder=folder)
+        algorithm = _as_algorithm(loading.resolved(given := given.strip(), folder))
         name = given.rpartition(":")[2] if loading.is_file(given) else given.lower()
         return name, algorithm, algorithm
-    algorithm = registry.as_algorithm(given)
+    algorithm = _as_algorithm(given)
     for name in registry.descriptions():
         if type(plain := registry.algorithm(name)) is type(algorithm):
             return name, algorithm, plain
@@ -66,7 +88,7 @@ def _named(given: object, folder: Path) -> tuple[str, Algorithm, Algorithm]:
         return type(algorithm).__name__, algorithm, algorithm
 
 
-def _changes(algorithm: Algorithm, plain: Algorithm) -> dict[str, Any]:
+def _changes(algorithm: Settings, plain: Settings) -> dict[str, Any]:
     before = settings.describe(algorithm, defaults=True) | settings.describe(plain)
     now = settings.describe(algorithm)
     return {path: value for path, value in now.items() if before[path] != value}
@@ -92,7 +114,7 @@ def _points(grid: object) -> list[dict[str, Any]]:
 
 
 def read(entry: object, folder: Path) -> list[Contender]:
-    """Read a name, an algorithm, or a table with a name and a label, settings or a grid."""
+    """Read a name, algorithm or function, or a table of one with a label, settings or a grid."""
     table = entry if isinstance(entry, Mapping) else {"name": entry}
     keys = {spelling.key(name): value for name, value in table.items()}
     if "name" not in keys:

@@ -12,7 +12,7 @@ from hedepso_jax.algorithms.registry import as_algorithm
 from hedepso_jax.core import checks
 from hedepso_jax.problem.problem import Problem
 from hedepso_jax.search.algorithm import Algorithm
-from hedepso_jax.studies.defining import settings
+from hedepso_jax.studies.defining import outside, settings
 
 
 def _module(path: Path) -> ModuleType:
@@ -71,11 +71,16 @@ def load_problem(reference: str, dim: int | None, folder: Path = Path()) -> Prob
     return problem
 
 
-def load_algorithm(
-    reference: str, assignments: list[str] | None = None, folder: Path = Path()
-) -> Algorithm:
+def resolved(reference: str, folder: Path = Path()) -> object:
+    """What a reference into a file stands for. Any other name stands for itself."""
+    return _from_file(reference, folder) if is_file(reference) else reference
+
+
+def load_algorithm(reference: str, assignments: list[str] | None = None) -> Algorithm:
     """An algorithm by name, or its class or instance in a file, with `setting=value` applied."""
-    algorithm = as_algorithm(_from_file(reference, folder) if is_file(reference) else reference)
+    if outside.is_optimiser(found := resolved(reference)):
+        raise TypeError(f"{reference} is an outside optimiser. Run it with hedepso study.")
+    algorithm = as_algorithm(found)
     given = {}
     for assignment in assignments or []:
         name, equals, text = (part.strip() for part in assignment.partition("="))

@@ -4,21 +4,28 @@ import dataclasses
 import inspect
 import os
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 
-from hedepso_jax.algorithms import registry
 from hedepso_jax.core import checks, limits
 from hedepso_jax.problem.problem import Problem
 from hedepso_jax.runner.job import EVALS_PER_DIM, make_job
 from hedepso_jax.search.algorithm import Algorithm
-from hedepso_jax.studies.defining import cases, contenders, spelling, studyfile
+from hedepso_jax.studies.defining import (
+    cases,
+    competitions,
+    contenders,
+    outside,
+    spelling,
+    studyfile,
+)
 from hedepso_jax.studies.defining.precision import working_in
 from hedepso_jax.suites.catalogue import DEFAULT_DIM
 
+_COMPETITION = "competition"
 Item = TypeVar("Item")
 # A name, an object or a table, or a list of them.
 Entries: TypeAlias = str | Item | Mapping[str, Any] | Sequence[str | Item | Mapping[str, Any]]
@@ -49,12 +56,19 @@ class Cell:
         return self.study.max_evals or min(per_dim, limits.MAX_EVALS)
 
     @property
+    def history(self) -> int | list[float]:
+        if self.study.history != _COMPETITION:
+            return self.study.history
+        suite = str(self.case.problem.name).partition("/")[0]
+        return competitions.fractions(suite, self.case.problem.dim, self.max_evals).tolist()
+
+    @property
     def protocol(self) -> dict[str, Any]:
         """How its runs are made."""
         return {
             "seed": self.study.seed,
             "max_evals": self.max_evals,
-            "history": self.study.history,
+            "history": self.history,
             "tolerance": None if self.case.problem.optimum is None else self.study.tolerance,
         }
 
@@ -72,8 +86,7 @@ class Cell:
             **dict(zip(("algorithm", "problem", "dim"), self.key, strict=True)),
             "family": self.contender.family,
             "grid": self.contender.grid,
-            "population": int(self.contender.algorithm.size(self.case.problem.dim)),
-            "caveat": registry.caveat(self.contender.algorithm) or "",
+            **self.contender.facts(self.case.problem.dim),
             **self.contender.identity,
             **self.case.identity,
             **self.protocol,
@@ -119,15 +132,17 @@ class Study:
 
     Args:
         problems: names, whole suites, `file.py:name`, `Problem`s, or tables with a `name` and a
-            `label` or `dims`.
-        algorithms: names, `file.py:Class`, `Algorithm`s, or tables with a `name` and a `label`,
-            `settings` or `grid`. Reports compare the first with each of the others.
+            `label`, `dims` or `instances`.
+        algorithms: names, `Algorithm`s, functions of (fun, bounds, max_evals, seed), either of
+            those as `file.py:name`, or tables with a `name` and a `label`, `settings` or `grid`.
+            Reports compare the first with each of the others.
         dims: the dimensions of the problems that have a choice.
         runs: the runs of each algorithm on each problem.
         seed: run i depends on this and i alone.
         max_evals: the budget of each run.
         evals_per_dim: or else the budget for each variable; 10,000 by default.
-        history: how many evenly spaced records to keep, or a list of fractions of the budget.
+        history: how many evenly spaced records to keep; a list of fractions of the budget; or
+            "competition", for the records that `export` needs.
         tolerance: a run stops once its error is this small, where the optimum is known.
         precision: "float64" or "float32"; by default JAX's present mode.
         batch: the runs that each device solves between two saves.
@@ -143,14 +158,14 @@ class Study:
     def __init__(
         self,
         problems: Entries[Problem],
-        algorithms: Entries[Algorithm | type[Algorithm]] = "hedepso",
+        algorithms: Entries[Algorithm | type[Algorithm] | Callable[..., object]] = "hedepso",
         *,
         dims: int | Sequence[int] = DEFAULT_DIM,
         runs: int = 30,
         seed: int = 0,
         max_evals: int | None = None,
         evals_per_dim: int | None = None,
-        history: int | Sequence[float] = 50,
+        history: int | Sequence[float] | str = 50,
         tolerance: float | None = None,
         precision: str | None = None,
         batch: int | None = None,
@@ -166,6 +181,8 @@ class Study:
         self.batch = _count(batch, "batch", 1, limits.MAX_RUNS)
         with spelling.about("history"):
             self.history = np.asarray(spelling.number(history)).tolist()
+            if isinstance(self.history, str):
+                self.history = checks.choose(self.history.strip(), [_COMPETITION], "history")
         self.tolerance = None
         if tolerance is not None:
             self.tolerance = checks.within(spelling.number(tolerance), "tolerance", 0, 1e300)
@@ -201,6 +218,10 @@ class Study:
         # The points of a grid are neighbours, so that they find their one program still compiled.
         self.cells = [Cell(self, each, case) for case in self.cases for each in self.contenders]
         for cell in {(cell.key[0], cell.key[2]): cell for cell in self.cells}.values():
-            problem, algorithm = cell.case.problem, cell.contender.algorithm
+            problem, algorithm = cell.case.problem, cell.contender.search
             with spelling.about(cell):
-                make_job(problem, algorithm, self.seed, cell.max_evals, None, None, self.history)
+                make_job(problem, algorithm, self.seed, cell.max_evals, None, None, cell.history)
+        for cell in self.cells:
+            if isinstance(cell.contender.algorithm, outside.Outside):
+                with spelling.about(cell):
+                    outside.check_problem(cell.case.problem)

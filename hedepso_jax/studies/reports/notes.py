@@ -55,6 +55,14 @@ def _budgets(table: pd.DataFrame) -> str:
     return f"in evaluations: {_by_algorithm(table, _stated(table['max_evals'], ','))}"
 
 
+def _allows_gradients(settings: object) -> str | None:
+    """What our kept runs' settings say, since those runs have no count of gradients."""
+    if not isinstance(settings, dict) or not settings:
+        return None
+    modes = {mode for name, mode in settings.items() if name.endswith("gradient")}
+    return "yes" if modes - {"finite"} else "no"
+
+
 def _protocol(scored: Scored) -> Iterator[str]:
     if len(scored.budgets):
         yield f"Budget, {_budgets(scored.budgets)}."
@@ -62,7 +70,10 @@ def _protocol(scored: Scored) -> Iterator[str]:
         seeds = runs[["algorithm", "seed"]].drop_duplicates()
         yield f"Seed: {_by_algorithm(seeds, _stated(seeds['seed'], 'd'))}."
         most = runs["njev"].astype(float).groupby(runs["algorithm"], sort=False).max().reset_index()
-        uses = most["njev"].map(lambda n: "not stated" if pd.isna(n) else "yes" if n else "no")
+        counted_uses = most["njev"].map(lambda n: "yes" if n else "no", na_action="ignore")
+        given = scored.cells.groupby("algorithm")["settings"].first().map(_allows_gradients)
+        uses = counted_uses.astype(object).where(most["njev"].notna(), most["algorithm"].map(given))
+        uses = uses.where(uses.notna(), "not stated")
         yield f"Gradients by autodiff: {_by_algorithm(most, uses)}."
 
 
@@ -172,4 +183,10 @@ def notes(scored: Scored, summary: pd.DataFrame, comparison: pd.DataFrame) -> li
         found.append("With one algorithm, there is nothing to compare or rank.")
     if scored.history.empty:
         found.append("There is no history, so no plots of convergence, diversity or targets.")
+    elif lacking := sorted(set(scored.runs["algorithm"]) - set(scored.history["algorithm"])):
+        names = ", ".join(lacking) if len(lacking) <= _NAMED else f"{len(lacking)} algorithms"
+        found.append(
+            f"The plots of convergence, diversity and targets leave out {names}, of which only "
+            "final errors are known. Add an algorithm to your study to see it there."
+        )
     return found

@@ -16,6 +16,7 @@ from hedepso_jax.studies.results import (
     RUN,
     RUN_FIGURES,
     Results,
+    check_type,
 )
 
 CASE = CELL[1:]
@@ -113,11 +114,7 @@ class Scored:
 
 
 def _check(results: Results) -> None:
-    if not isinstance(results, Results):
-        raise TypeError(
-            f"results must be a study's Results, but is a {type(results).__name__}; "
-            "read a folder with hp.studies.load."
-        )
+    check_type(results)
     if results.runs.empty and results.cells.empty:
         raise ValueError("There are no results to report yet; run the study first.")
     if missing := [name for name in (*RUN, "error") if name not in results.runs]:

@@ -3,6 +3,7 @@
 import functools
 import importlib.metadata
 import json
+from collections.abc import Hashable
 from operator import itemgetter
 from typing import NamedTuple
 
@@ -21,8 +22,10 @@ from hedepso_jax.runner.job import Variants, make_job
 from hedepso_jax.runner.plan import Call
 from hedepso_jax.runner.runner import Runner
 from hedepso_jax.runner.watch import Watch
+from hedepso_jax.studies.defining.outside import Outside
 from hedepso_jax.studies.defining.study import Cell
 from hedepso_jax.studies.errors import errors_of
+from hedepso_jax.studies.running import metering
 from hedepso_jax.studies.running.progress import Progress
 from hedepso_jax.studies.storing.store import Columns
 
@@ -70,15 +73,19 @@ class Task:
     def __init__(self, cell: Cell, devices: tuple[jax.Device, ...]) -> None:
         study, given = cell.study, cell.case.problem
         self.cell, self.devices = cell, devices
+        self.shape: Hashable
         # With the offset left out, neither it nor the optimum rounds small errors away.
         optimum = (given.optimum or 0.0) - given.offset
         self._problem = problem = trees.changed(given, offset=0.0, optimum=optimum)
         target = None
         if study.tolerance is not None and given.optimum is not None:
             target = optimum + study.tolerance
-        algorithm = cell.contender.algorithm
-        job = make_job(problem, algorithm, study.seed, cell.max_evals, target, None, study.history)
+        algorithm = cell.contender.search
+        job = make_job(problem, algorithm, study.seed, cell.max_evals, target, None, cell.history)
         self.job, self.frozen = admit(job)
+        if isinstance(cell.contender.algorithm, Outside):
+            self.job, self.shape, self.size = job, None, study.batch or 1
+            return
         self.workload = workload_of(self.frozen.problem)
         is_shared = placement.vectorises(devices[0]) and not given.uses_host
         self.shape = (id(cell.case), Signature.of(self.frozen)) if is_shared else None
@@ -193,3 +200,36 @@ class Solver:
             self._tasks[place].tables(numbers, jax.tree.map(itemgetter(own), result))
             for (place, numbers), own in zip(batch, rows, strict=False)
         ]
+
+
+class OutsideSolver:
+    """The same for the one task of an outside optimiser, which runs in Python."""
+
+    def __init__(self, task: Task, optimiser: Outside, progress: Progress) -> None:
+        self._task, self._optimiser = task, optimiser
+        self._new_meter = functools.partial(
+            metering.Meter,
+            task.job,
+            task.cell.case.problem.offset,
+            metering.evaluating(task.job),
+            functools.partial(progress.advance, task.cell),
+        )
+
+    def batches(self, missing: list[np.ndarray]) -> list[list[Chunk]]:
+        return [[Chunk(0, numbers)] for numbers in self._task.chunks(missing[0])]
+
+    def solve(self, batch: list[Chunk]) -> list[tuple[Columns, Columns | None]]:
+        task, numbers = self._task, batch[0].numbers
+        result = metering.solve(self._optimiser, self._new_meter, task.job, numbers)
+        return [task.tables(numbers, result)]
+
+
+AnySolver = Solver | OutsideSolver
+
+
+def solver_for(tasks: list[Task], progress: Progress, first_run: int) -> AnySolver:
+    """What solves these tasks, which have one shape."""
+    algorithm = tasks[0].cell.contender.algorithm
+    if isinstance(algorithm, Outside):
+        return OutsideSolver(tasks[0], algorithm, progress)
+    return Solver(tasks, progress, first_run)

@@ -101,7 +101,7 @@ class _Worker:
 
     def _run_all(self, groups: Iterator[list[_Claim]], ahead: int) -> None:
         """A group compiles from when it is complete, so those `ahead` do while another runs."""
-        held: collections.deque[tuple[list[_Claim], solving.Solver | Exception]]
+        held: collections.deque[tuple[list[_Claim], solving.AnySolver | Exception]]
         held = collections.deque()
         for group in groups:
             held.append((group, self._solver(group)))
@@ -137,16 +137,16 @@ class _Worker:
         except Exception as error:
             return error
 
-    def _solver(self, group: list[_Claim]) -> solving.Solver | Exception:
+    def _solver(self, group: list[_Claim]) -> solving.AnySolver | Exception:
         if isinstance(group[0].task, Exception):
             return group[0].task
         tasks = [claim.task for claim in group if isinstance(claim.task, solving.Task)]
         try:
-            return solving.Solver(tasks, self.progress, group[0].missing()[0])
+            return solving.solver_for(tasks, self.progress, group[0].missing()[0])
         except Exception as error:
             return error
 
-    def _run(self, group: list[_Claim], solver: solving.Solver | Exception) -> None:
+    def _run(self, group: list[_Claim], solver: solving.AnySolver | Exception) -> None:
         started = time.monotonic()
         for claim in group:
             claim.shelf.sweep_up()
@@ -165,7 +165,7 @@ class _Worker:
             claim.lock.close()
             self.progress.finish(claim.cell, news)
 
-    def _fill(self, group: list[_Claim], solver: solving.Solver) -> Exception | None:
+    def _fill(self, group: list[_Claim], solver: solving.AnySolver) -> Exception | None:
         """Solve and store. The cells' own error is returned; one of the disk ends the study."""
         for batch in solver.batches([claim.missing() for claim in group]):
             try:

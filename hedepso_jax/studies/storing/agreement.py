@@ -7,7 +7,7 @@ import numpy as np
 
 from hedepso_jax.algorithms import registry
 from hedepso_jax.core import notices, trees
-from hedepso_jax.core.settings import UNSET, defaulted
+from hedepso_jax.core.settings import UNSET, Settings, defaulted
 from hedepso_jax.problem.inventory.record import Differences, Inventory, listed
 from hedepso_jax.search.algorithm import Algorithm
 from hedepso_jax.studies.defining import settings
@@ -55,7 +55,7 @@ def _warn(doubts: list[str]) -> None:
         )
 
 
-def _completed(record: Record, other: Record, algorithm: Algorithm) -> Record:
+def _completed(record: Record, other: Record, algorithm: Settings) -> Record:
     """A record's settings. One that only `other` has counts as having had its default."""
     defaults = settings.describe(defaulted(algorithm, record["settings"]))
     return {name: defaults.get(name, UNSET) for name in other["settings"]} | record["settings"]

@@ -1,6 +1,7 @@
-"""The files that CEC2017 asks of its entrants: a matrix of errors for each function and dimension.
+"""The files that CEC's competitions ask for: a matrix of errors for each function and dimension.
 
-A column is a run, and a row is a share of the budget (Awad, Ali, Liang, Qu and Suganthan, 2016).
+A column is a run, and a row is a share of the budget. CEC2022 adds a last row, with the evaluations
+at which each run ended, and writes 1e-8 for any smaller error.
 """
 
 import re
@@ -9,12 +10,12 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from hedepso_jax.runner.job import EVALS_PER_DIM
-from hedepso_jax.studies.defining import spelling
+from hedepso_jax.studies.defining import competitions, spelling
+from hedepso_jax.studies.errors import SOLVED
 from hedepso_jax.studies.results import CELL, HISTORY_FIGURES, RUN, Results
 from hedepso_jax.studies.storing import runs_file, saved_tables
 
-FRACTIONS = np.array([1, 2, 3, 5, *range(10, 101, 10)]) / 100
+_SUITE_BY_ROWS = {14: "cec2017", 17: "cec2022"}
 _NAME = re.compile(r"(.+)_f?(\d+)_(\d+)d?\.txt", re.IGNORECASE)
 
 
@@ -40,18 +41,22 @@ def read(path: Path) -> Results:
         errors = np.array(_numbers(path))
     except ValueError:
         errors = np.empty(0)
-    if errors.ndim != 2 or len(errors) != len(FRACTIONS):
-        raise ValueError(
-            f"{path} is named as a matrix of CEC2017, which has {len(FRACTIONS)} rows of numbers "
-            "alone, with a column for each run. Mend it, or give a table of final errors."
-        )
     name = _NAME.fullmatch(path.name)
     assert name is not None
-    labels = spelling.normal(name[1]), f"cec2017/f{int(name[2])}", int(name[3])
-    budget, numbers = EVALS_PER_DIM * labels[2], np.arange(errors.shape[1])
+    suite, dim = _SUITE_BY_ROWS.get(len(errors) * (errors.ndim == 2)), int(name[3])
+    if suite is None or (budget := competitions.budget(suite, dim)) is None:
+        raise ValueError(
+            f"{path} is named as a matrix of CEC2017, which has 14 rows of numbers alone, with a "
+            "column for each run; or of CEC2022, which has 17, at 10D or 20D. Mend it, or give a "
+            "table of final errors."
+        )
+    labels = spelling.normal(name[1]), f"{suite}/f{int(name[2])}", dim
+    numbers, marks = np.arange(errors.shape[1]), competitions.cec_fractions(suite, dim)
     runs = pd.DataFrame(dict(zip(CELL, labels, strict=True)) | {"run": numbers})
-    history = runs.loc[numbers.repeat(len(FRACTIONS))].reset_index(drop=True)
-    fractions = np.tile(FRACTIONS, len(numbers))
+    history = runs.loc[numbers.repeat(len(marks))].reset_index(drop=True)
+    if suite == "cec2022":
+        runs["nfev"], errors = errors[-1], np.where(errors[:-1] <= SOLVED, 0, errors[:-1])
+    fractions = np.tile(marks, len(numbers))
     history = history.assign(
         fraction=fractions, nfev=(fractions * budget).round(), error=errors.T.ravel(), violation=0.0
     )
@@ -59,3 +64,26 @@ def read(path: Path) -> Results:
         runs.assign(error=errors[-1], max_evals=float(budget)),
         history.reindex(columns=RUN + HISTORY_FIGURES),
     )
+
+
+def file(name: str, runs: pd.DataFrame, history: pd.DataFrame) -> dict[str, str]:
+    """The path and the text of one cell's matrix. An error says why it can have none."""
+    _, problem, dim = runs[CELL].iloc[0]
+    found = re.fullmatch(r"(cec2017|cec2022)/f(\d+)", problem)
+    if found is None or (budget := competitions.budget(found[1], dim)) is None:
+        raise ValueError("its suite has no format")
+    if (runs["max_evals"] != budget).any():
+        raise ValueError(f"its budget is not the competition's {budget:,} evaluations")
+    marks = (competitions.cec_fractions(found[1], dim) * budget).round()
+    records = history.assign(mark=(history["fraction"] * budget).round())
+    records = records[records["mark"].isin(marks)].drop_duplicates(["mark", "run"])
+    if len(records) < len(marks) * len(runs):
+        raise ValueError("its history lacks some of the competition's records")
+    errors = records.pivot(index="mark", columns="run", values="error")[runs["run"]].to_numpy(float)
+    errors = np.where(errors < SOLVED, SOLVED * (found[1] == "cec2022"), errors)
+    rows = errors.tolist()
+    if found[1] == "cec2022":
+        # A run that stopped early for another reason did not end by solving the function.
+        rows.append(np.where(errors[-1] <= SOLVED, runs["nfev"], budget).astype(int).tolist())
+    text = "".join(" ".join(map(str, row)) + "\n" for row in rows)
+    return {f"{found[1]}/{name}_{found[2]}_{dim}.txt": text}

@@ -1,7 +1,6 @@
 """Results from several folders and files as one."""
 
 import dataclasses
-import os
 import re
 from collections.abc import Sequence
 from pathlib import Path
@@ -10,12 +9,13 @@ import numpy as np
 import pandas as pd
 
 from hedepso_jax.core import notices
+from hedepso_jax.studies import kept
 from hedepso_jax.studies.defining import spelling
 from hedepso_jax.studies.defining.study import Study
 from hedepso_jax.studies.errors import SOLVED
 from hedepso_jax.studies.results import CELL, CELL_FACTS, CELLS, HISTORY, RUN, RUNS, Results
 from hedepso_jax.studies.storing import agreement, matrices, runs_file, stored_tables
-from hedepso_jax.studies.storing.store import Store
+from hedepso_jax.studies.storing.store import Location, Store
 from hedepso_jax.studies.storing.stored_tables import stack
 
 
@@ -39,7 +39,17 @@ def _read_folder(path: Path, study: Study | None, earlier: list[agreement.Record
     return stored_tables.read([pair for pair in found if pair[0].chunks() or pair[1]["failure"]])
 
 
-def _read(path: Path, study: Study | None, records: list[agreement.Record]) -> list[Results]:
+def _read_kept(name: str) -> Results:
+    (results,), entry = runs_file.read(kept.FOLDER / f"{name}.csv.gz"), kept.index()[name]
+    rows = results.cells.to_dict("records")
+    cells = pd.DataFrame([row | entry["algorithms"][row["algorithm"]] for row in rows])
+    return dataclasses.replace(results, cells=cells.assign(max_evals=entry["max_evals"]))
+
+
+def _read(source: Location, study: Study | None, records: list[agreement.Record]) -> list[Results]:
+    if name := kept.name_in(source):
+        return [_read_kept(name)]
+    path = Path(source).expanduser()
     if path.is_file():
         return [matrices.read(path)] if matrices.is_matrix(path) else runs_file.read(path)
     files = sorted(path.iterdir(), key=_by_numbers) if path.is_dir() else []
@@ -53,7 +63,7 @@ def _by_numbers(path: Path) -> str:
     return re.sub(r"\d+", lambda number: number[0].zfill(9), path.name)
 
 
-def _joined(parts: list[tuple[Path, Results]]) -> Results:
+def _joined(parts: list[tuple[str, Results]]) -> Results:
     """A run or a mean that several hold must be the same, and is taken from the first."""
     runs = stack([part.runs.assign(source=path) for path, part in parts], [*RUNS, "source"])
     cells = stack([part.cells.assign(source=path) for path, part in parts], [*CELLS, "source"])
@@ -100,11 +110,10 @@ def _restrict(results: Results, study: Study) -> Results:
     return Results(runs, history, cells).select(runs=study.runs)
 
 
-def load(sources: Sequence[str | os.PathLike[str]], study: Study | None) -> Results:
+def load(sources: Sequence[Location], study: Study | None) -> Results:
     """Read folders and files. Labels come in the order in which they are first met."""
     records: list[agreement.Record] = []
-    paths = [Path(source).expanduser() for source in sources]
-    parts = [(path, part) for path in paths for part in _read(path, study, records)]
+    parts = [(str(source), part) for source in sources for part in _read(source, study, records)]
     merged = parts[0][1] if len(parts) == 1 else _joined(parts)
     if len(parts) > 1 and len(merged.runs):
         merged = dataclasses.replace(merged, runs=_share_optima(merged.runs))

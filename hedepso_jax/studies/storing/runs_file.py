@@ -23,8 +23,10 @@ from hedepso_jax.studies.results import (
 )
 from hedepso_jax.studies.storing import saved_tables
 from hedepso_jax.studies.storing.saved_tables import Sheet
+from hedepso_jax.suites.cec.of_2022 import CEC2022
 
 _OF_RUNS, _OF_MEANS = [*RUN, "error"], [*CELL, "mean"]
+_IN_CEC2022 = {f"cec2022/f{number}": number for number in CEC2022.biases}
 _PUBLISHED = ["max_evals", "mean", "std"]
 _TEXTS = ["algorithm", "problem", "status"]
 _NUMERIC = [name for name in (*RUN, *RUN_FIGURES, *_PUBLISHED, "raw_error") if name not in _TEXTS]
@@ -32,7 +34,9 @@ _NUMERIC = [name for name in (*RUN, *RUN_FIGURES, *_PUBLISHED, "raw_error") if n
 
 def _known(name: str, dim: int) -> dict[str, Any]:
     """What a file need not say about one of our problems."""
-    with contextlib.suppress(ValueError):
+    if number := _IN_CEC2022.get(name.lower()):  # whose data may not be installed
+        return {"problem": name.lower(), "optimum": CEC2022.biases[number], "is_constrained": False}
+    with contextlib.suppress(ValueError, ImportError):
         problem = suites.get(name, dim)
         facts = {"optimum": problem.optimum, "is_constrained": bool(problem.conditions)}
         return {"problem": problem.name, **facts}

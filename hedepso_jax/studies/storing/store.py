@@ -22,6 +22,7 @@ FORMAT = "hedepso-jax study"
 VERSION = 1
 _ABANDONED_SECONDS = 3600
 
+Location = str | os.PathLike[str]
 Columns = dict[str, Any]  # each an array, or one value for all rows
 
 
@@ -120,7 +121,7 @@ class Shelf:
 class Store:
     """A folder of cells."""
 
-    def __init__(self, path: str | os.PathLike[str]) -> None:
+    def __init__(self, path: Location) -> None:
         self.path = Path(path).expanduser()
         self._index = self.path / "study.json"
 

@@ -1,0 +1,188 @@
+"""Running an outside optimiser: the function that it is given charges our ledger."""
+
+import contextlib
+import os
+import random
+import threading
+import traceback
+from collections.abc import Callable, Iterator
+from typing import Any, NoReturn
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from numpy.typing import ArrayLike
+
+from hedepso_jax.core import checks
+from hedepso_jax.core.compare import Score
+from hedepso_jax.core.ledger import Ledger, open_ledger
+from hedepso_jax.core.result import History, Result
+from hedepso_jax.problem import user_code
+from hedepso_jax.problem.requests import Request
+from hedepso_jax.problem.space import Space
+from hedepso_jax.runner import loop
+from hedepso_jax.runner.job import Job
+from hedepso_jax.studies.defining.outside import Outside
+
+_HELD = 2048  # points are charged in batches, since one charge takes longer than a benchmark's call
+_ONE_PROCESS = "fun counts its calls, so it cannot go to another process. Use one worker."
+
+
+class RunIsOver(BaseException):
+    """Stops an optimiser. It is no Exception, so that `except Exception` lets it pass."""
+
+
+def _variables(space: Space, points: jax.Array) -> jax.Array:
+    return space.to_variables(space.fold(points))
+
+
+@jax.jit
+def _record(
+    space: Space, ledger: Ledger, points: jax.Array, values: jax.Array, count: int
+) -> Ledger:
+    evaluated = jnp.arange(len(points)) < count
+    return ledger.record(_variables(space, points), Score(value=values), evaluated)[0]
+
+
+def evaluating(job: Job) -> Callable[[np.ndarray], np.ndarray]:
+    """The values at any number of points, without the problem's offset."""
+
+    @jax.jit
+    def values(points: jax.Array) -> jax.Array:
+        variables = _variables(job.problem.space, points)
+        return job.evaluator(Request(variables, jnp.ones(len(points), bool), "all")).score.value
+
+    def in_powers_of_two(points: np.ndarray) -> np.ndarray:
+        """So that few shapes compile. A host function is never called for padding."""
+        count = len(points)
+        if not count & (count - 1):
+            return np.asarray(values(points))
+        if job.problem.uses_host:
+            return np.concatenate([values(point[None]) for point in points])
+        padded = points.take(np.arange(1 << count.bit_length()), axis=0, mode="clip")
+        return np.asarray(values(padded))[:count]
+
+    return in_powers_of_two
+
+
+class Meter:
+    """The objective of one run: of a point, a float; of a row for each point, an array."""
+
+    def __init__(
+        self,
+        job: Job,
+        offset: float,
+        evaluate: Callable[[np.ndarray], np.ndarray],
+        advance: Callable[[int], None],
+    ) -> None:
+        self._job, self._offset, self._evaluate, self._advance = job, offset, evaluate, advance
+        self._space, self._target = job.problem.space, float(job.start.target)
+        self._points = np.zeros((_HELD, job.problem.dim), checks.float_type())
+        self._values = np.zeros(_HELD, checks.float_type())
+        self._marks = [] if job.record_evals is None else job.record_evals.tolist()
+        self._records: list[Ledger] = []
+        self._lock, self._process = threading.Lock(), os.getpid()
+        first = jnp.asarray(self._points[0])
+        self._settle(open_ledger(first, job.start.max_evals, 0, self._target, False))
+
+    def _settle(self, ledger: Ledger) -> None:
+        """Take any record that is due, and see how many points may be held before the next."""
+        self.ledger = ledger = jax.device_get(ledger)
+        spent, budget = int(ledger.spent), int(ledger.max_evals)
+        self.is_over = spent >= budget or bool(ledger.has_reached_target)
+        self._records += [ledger for mark in self._marks[len(self._records) :] if mark <= spent]
+        stop = min([budget, *self._marks[len(self._records) :][:1]])
+        self._held, self._room = 0, min(stop - spent, _HELD)
+
+    def _charge(self) -> None:
+        self._advance(self._held)
+        self._settle(_record(self._space, self.ledger, self._points, self._values, self._held))
+
+    def _answer(self, points: np.ndarray) -> np.ndarray:
+        """The values at as many of the points as there is room for."""
+        if self.is_over:
+            raise RunIsOver
+        points = points[: self._room - self._held]
+        values, rows = self._evaluate(points), slice(self._held, self._held + len(points))
+        self._points[rows], self._values[rows], self._held = points, values, rows.stop
+        if self._held == self._room or (values <= self._target).any():
+            self._charge()
+        return values
+
+    def __call__(self, x: ArrayLike) -> float | np.ndarray:
+        if os.getpid() != self._process:
+            raise RuntimeError(_ONE_PROCESS)
+        given, dim = np.asarray(x, self._points.dtype), self._points.shape[1]
+        if given.ndim not in (1, 2) or given.shape[-1] != dim:
+            raise ValueError(
+                f"fun takes a point of shape ({dim},), or points of shape (n, {dim}), "
+                f"but got {given.shape}."
+            )
+        points, done = given.reshape(-1, dim), 0
+        values = np.empty(len(points))
+        with self._lock:
+            while done < len(points):
+                found = self._answer(points[done:])
+                values[done : done + len(found)] = found
+                done += len(found)
+        return values + self._offset if given.ndim == 2 else float(values[0]) + self._offset
+
+    def __deepcopy__(self, _: object) -> "Meter":
+        return self
+
+    def __copy__(self) -> "Meter":
+        return self
+
+    def __reduce__(self) -> NoReturn:
+        raise TypeError(_ONE_PROCESS)
+
+    def outcome(self) -> loop.Outcome:
+        """End the run. Records that it did not reach are filled in with its result."""
+        self._charge()
+        self.is_over = True
+        if not self.ledger.nfev:
+            raise ValueError("The optimiser returned without calling fun.")
+        records = self._records + [self.ledger] * (len(self._marks) - len(self._records))
+        values = np.array([each.best_score.value for each in records])
+        counts = np.array([each.nfev for each in records])
+        columns: list[Any] = [counts, values, np.zeros_like(values), np.full_like(values, np.nan)]
+        return loop.Outcome(self.ledger, History(*columns) if records else None, np.True_, None)
+
+
+@contextlib.contextmanager
+def _seeded(seed: int) -> Iterator[None]:
+    """Many a script draws from the global generators, which the caller gets back as they were."""
+    states = random.getstate(), np.random.get_state()
+    random.seed(seed)
+    np.random.seed(seed)
+    try:
+        yield
+    finally:
+        random.setstate(states[0])
+        np.random.set_state(states[1])
+
+
+def _run(optimiser: Outside, meter: Meter, job: Job, number: int) -> loop.Outcome:
+    # Never 0, which some libraries take to mean the clock.
+    seed = 1 + int(job.start.of_run(number).key[0]) % (2**31 - 1)
+    bounds = np.column_stack(job.problem.space.bounds()).astype(float)
+    try:
+        with _seeded(seed), contextlib.suppress(RunIsOver):
+            optimiser(meter, bounds, int(job.start.max_evals), seed)
+    except (Exception, SystemExit) as error:
+        if not meter.is_over:  # or else a library has wrapped our own stop
+            frames = traceback.extract_tb(error.__traceback__)
+            own = [frame for frame in frames if user_code.is_own_file(frame.filename)]
+            place = f" on line {own[-1].lineno} of {own[-1].filename}" if own else ""
+            fault = f"{type(error).__name__}{place}: {error}"
+            raise RuntimeError(f"Run {number} raised {fault}") from error
+    return meter.outcome()
+
+
+def solve(
+    optimiser: Outside, new_meter: Callable[[], Meter], job: Job, numbers: np.ndarray
+) -> Result:
+    """The Result of these runs, one after another."""
+    outcomes = [_run(optimiser, new_meter(), job, number) for number in numbers.tolist()]
+    stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *outcomes)
+    return loop.in_structure(job.problem, loop.as_result(job, stacked))
