@@ -31,6 +31,7 @@ def with_errors(saved, delimiter, texts):
         (";", ["1,234"], [1.234]),
         (";", ["1.234,5", "1.234", "\N{MINUS SIGN}0,5"], [1234.5, 1234, -0.5]),
         (";", ["1.234", "2"], [1.234, 2]),
+        (";", ["1\N{NO-BREAK SPACE}234,5", "12 345"], [1234.5, 12345]),
         (",", ['"1,5"', '"1,234"'], [1.5, 1.234]),
         ("\t", ["1,234", "0.5", "1,234,567.5"], [1234, 0.5, 1234567.5]),
     ],
@@ -136,3 +137,16 @@ def test_a_short_name_gets_a_hint(saved, short):
     ours = saved(HEADER, "ours,cec2017/f5,10,0,1", "ours,cec2017/f15,10,0,1")
     with pytest.warns(hp.HeDEPSOWarning, match=f"write cec2017/f5 for {short}"):
         load(ours, saved(HEADER, f"jSO,{short},10,0,2", name="theirs.csv"))
+
+
+@pytest.mark.parametrize("error", ["0.5", "2"])
+def test_a_budget_with_a_point_between_thousands_is_not_read_as_a_hundred(saved, error):
+    header = f"{HEADER},max_evals".replace(",", ";")
+    with pytest.raises(ValueError, match=r"'100\.000' as its max_evals\. Write a whole number"):
+        load(saved(header, f"a;b;2;0;{error};100.000"))
+    assert load(saved(header, "a;b;2;0;0,5;100.000")).runs["max_evals"].tolist() == [100_000]
+
+
+@pytest.mark.parametrize("row", ["1,234\t0.5", '"1234"\t"0.5"', "1.234,0;0,5", "1234, 0.5,"])
+def test_a_matrix_has_the_decimal_marks_of_a_table(saved, row):
+    assert load(saved(*[row] * 14, name="a_5_10.txt")).runs["error"].tolist() == [1234, 0.5]

@@ -21,11 +21,13 @@ _NAME = re.compile(r"(.+)_f?(\d+)_(\d+)d?\.txt", re.IGNORECASE)
 
 def _numbers(path: Path) -> list[list[float]]:
     text = spelling.decode(saved_tables.content_of(path), path)
-    lines = [line.strip().rstrip(",;") for line in text.splitlines() if line.strip()]
-    # A comma alone parts the numbers, and beside any other separator it marks decimals.
+    lines = [
+        line.strip().rstrip(",;") for line in text.replace('"', "").splitlines() if line.strip()
+    ]
+    # A comma parts the numbers only if nothing else does.
     has_other = any(re.search(r"\d\s*[\s;]\s*[-+.\d]", line) for line in lines)
-    lines = [line.replace(",", "." if has_other else " ").replace(";", " ") for line in lines]
-    return [list(map(float, line.split())) for line in lines]
+    separator = r"[ \t]*;[ \t]*|[ \t]+" if has_other else r"\s*,\s*"
+    return saved_tables.numbers_of([re.split(separator, line) for line in lines])
 
 
 def is_matrix(path: Path) -> bool:

@@ -21,7 +21,9 @@ _AS_CSV = 'Save it as UTF-8, which Excel calls "CSV UTF-8".'
 _ZIP, _OLD_EXCEL = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
 _OTHER_NAMES = {"function": "problem", "mean_error": "mean", "std_error": "std"}
 _ABSENT = ("", "-", "na", "n/a", "#n/a")
+_COUNTS = ("dim", "run", "seed", "nfev", "njev", "max_evals")
 _FLAGS = {"true": "1", "false": "0"}
+_SPACES = " \N{NO-BREAK SPACE}\N{NARROW NO-BREAK SPACE}"  # which part thousands in many countries
 _GROUPED = r"[-+]?[1-9]\d{{0,2}}(?:[{}]\d{{3}})+"  # as in 12,345, with its mark to fill in
 
 
@@ -43,8 +45,16 @@ class Sheet(NamedTuple):
                 number = _number(text.strip().lower(), self.mark)
                 if is_whole and not (number.is_integer() and number >= 0):
                     raise ValueError(text)
+                if name in _COUNTS and re.fullmatch(
+                    _GROUPED.format(self.mark or "."), text.strip()
+                ):
+                    raise ValueError(text)  # a count of 100.000 is hardly meant as 100
             except ValueError:
-                like = "a whole number" if is_whole else f"a number like 1{self.mark or '.'}5e-3"
+                like = (
+                    "a whole number"
+                    if name in _COUNTS
+                    else f"a number like 1{self.mark or '.'}5e-3"
+                )
                 raise ValueError(
                     f"Line {line} of {self.place} has {text!r} as its {name}. Write {like}, with "
                     "no mark between thousands."
@@ -55,6 +65,8 @@ class Sheet(NamedTuple):
 
 def _number(text: str, mark: str | None) -> float:
     text = _FLAGS.get(text, "nan" if text in _ABSENT else text).replace("\N{MINUS SIGN}", "-")
+    if re.fullmatch(rf"{_GROUPED.format(_SPACES)}(?:[.,]\d*)?", text):
+        text = re.sub(f"[{_SPACES}]", "", text)
     if mark is None:  # 1,234 may be either
         return float(text)
     other = "," if mark == "." else "."
@@ -74,6 +86,15 @@ def _decimal_mark(texts: list[str], delimiter: str) -> str | None:
     # Spreadsheets turn to semicolons where the comma is taken by decimals.
     is_likely = delimiter == ";" and any("," in text for text in texts)
     return "." if is_shown(".") else "," if is_shown(",") or is_likely else None
+
+
+def numbers_of(rows: list[list[str]]) -> list[list[float]]:
+    """Rows of numbers alone. A comma marks decimals, unless some number shows that a point does."""
+    texts = [text for row in rows for text in row]
+    if any(text.lower() in _ABSENT for text in texts):
+        raise ValueError("A number is missing.")
+    mark = _decimal_mark(texts, ";")
+    return [[_number(text, mark) for text in row] for row in rows]
 
 
 def content_of(path: Path) -> bytes:
