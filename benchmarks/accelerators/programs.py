@@ -13,7 +13,7 @@ from hedepso_jax.core import forms
 from hedepso_jax.runner import choice, executors, minimize
 from hedepso_jax.runner.compiling.disk import sharding_on
 from hedepso_jax.runner.compiling.workload import workload_of
-from hedepso_jax.runner.devices import placement
+from hedepso_jax.runner.devices import memory, placement
 from hedepso_jax.runner.watch import Watch
 
 RUNS = 128
@@ -91,7 +91,7 @@ def compiled(name, device):
     shape, block = executors.shape_of_run(job, device), placement.Placement((device,), RUNS, True)
     parts = choice.FUSED, block, workload_of(job.problem), Watch(False, None, None)
     # A device that is not there cannot be asked for its memory.
-    with mock.patch.object(placement, "memory_of", return_value=math.inf):
+    with mock.patch.object(memory, "memory_of", return_value=math.inf):
         executor = executors.FusedExecutor(job, shape, *parts, stages)
         executor = executor.mending() if stages == MENDING else executor
         return [program.result() for program in executor.compilations][0]  # noqa: RUF015

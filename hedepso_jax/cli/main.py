@@ -16,8 +16,8 @@ from hedepso_jax.cli import studies, summary
 from hedepso_jax.core import flags
 from hedepso_jax.core.result import Status
 from hedepso_jax.runner.compiling import disk
+from hedepso_jax.runner.devices.memory import TooLarge
 from hedepso_jax.runner.devices.placement import (
-    TooLarge,
     check_precision,
     read_devices,
     use_all_cores,

@@ -7,6 +7,7 @@ import inspect
 import linecache
 import sysconfig
 import textwrap
+import traceback
 from collections.abc import Iterator
 from pathlib import Path
 from types import CodeType, FunctionType, ModuleType
@@ -24,6 +25,12 @@ def is_own_file(file: str) -> bool:
     """Whether a source file is the user's, and not a library's."""
     is_installed = file.startswith(_LIBRARIES) or _LIBRARY_FOLDERS & set(Path(file).parts)
     return not is_installed and not file.startswith("<frozen")
+
+
+def last_own_frame(error: BaseException) -> traceback.FrameSummary | None:
+    """The last line of the user's that an error passed through."""
+    frames = reversed(traceback.extract_tb(error.__traceback__))
+    return next((frame for frame in frames if is_own_file(frame.filename)), None)
 
 
 def is_own(thing: object) -> bool:

@@ -19,7 +19,8 @@ from hedepso_jax.runner.choice import Choice
 from hedepso_jax.runner.compiling import programs, xla_options
 from hedepso_jax.runner.compiling.programs import Program, Signature
 from hedepso_jax.runner.compiling.workload import Workload
-from hedepso_jax.runner.devices.placement import Placement, is_out_of_memory
+from hedepso_jax.runner.devices.memory import is_out_of_memory
+from hedepso_jax.runner.devices.placement import Placement
 from hedepso_jax.runner.job import Job
 from hedepso_jax.runner.loop import Run
 from hedepso_jax.runner.stepped import SteppedDriver

@@ -14,7 +14,7 @@ from hedepso_jax.runner.checkpoint.file import Checkpoint, Saved, complain_once,
 from hedepso_jax.runner.checkpoint.journal import Journal
 from hedepso_jax.runner.choice import Choice
 from hedepso_jax.runner.compiling.workload import workload_of
-from hedepso_jax.runner.devices import placement
+from hedepso_jax.runner.devices import memory, placement
 from hedepso_jax.runner.devices.placement import (
     Placement,
     check_memory,
@@ -111,7 +111,7 @@ def make_plan(team: Team, call: Call, watch: Watch, supervisor: Supervisor) -> P
         shape = stepped.shape
     else:
         shape = shape_of_run(job, team.devices[0])
-        run_bytes = placement.bytes_of((shape, batch.seats(whole, 0)))
+        run_bytes = memory.bytes_of((shape, batch.seats(whole, 0)))
         placed = placement.place(planned, run_bytes, team.devices, job, workload)
     check_memory(placed, count, shape, team.devices, job.problem, is_lockstep)
     saved = team.from_leader(checkpoint.load(shape) if checkpoint else None, like=(shape, False))

@@ -14,7 +14,8 @@ from hedepso_jax.descent.vigilance import Verdict
 from hedepso_jax.problem.outputs import check_first_values, check_level
 from hedepso_jax.runner import batch, cautions, explaining, loop
 from hedepso_jax.runner.devices.blocks import Block, deliver, join, never_begun
-from hedepso_jax.runner.devices.placement import is_out_of_memory, own_runs
+from hedepso_jax.runner.devices.memory import is_out_of_memory
+from hedepso_jax.runner.devices.placement import own_runs
 from hedepso_jax.runner.devices.processes import Team
 from hedepso_jax.runner.executors import Executor
 from hedepso_jax.runner.loop import Outcome

@@ -15,7 +15,8 @@ from hedepso_jax.core.result import Result
 from hedepso_jax.core.types import PyTree
 from hedepso_jax.runner import batch, implicit, loop
 from hedepso_jax.runner.compiling.workload import workload_of
-from hedepso_jax.runner.devices.placement import bytes_of, check_memory, place
+from hedepso_jax.runner.devices.memory import bytes_of
+from hedepso_jax.runner.devices.placement import check_memory, place
 from hedepso_jax.runner.executors import shape_of_run
 from hedepso_jax.runner.job import Job
 

@@ -1,7 +1,6 @@
 """What to tell the author of an algorithm that is written as if JAX did not trace it."""
 
 import contextlib
-import traceback
 from collections.abc import Iterator
 
 import jax
@@ -36,11 +35,9 @@ def explained() -> Iterator[None]:
         yield
     except (TypeError, IndexError) as error:
         remedy = _ASSIGNS if "arrays are immutable" in str(error) else _REMEDIES.get(type(error))
-        frames = traceback.extract_tb(error.__traceback__)
-        own = [frame for frame in frames if user_code.is_own_file(frame.filename)]
-        if remedy is None or not own:
+        line = user_code.last_own_frame(error)
+        if remedy is None or line is None:
             raise
-        line = own[-1]
         raise TypeError(
             f"Line {line.lineno} of {line.filename}, `{line.line}`, {remedy}. JAX traces "
             f"{line.name} once, with stand-ins for the arrays. An optimiser in plain NumPy can "

@@ -93,7 +93,8 @@ def export(results: Results, out: Location) -> Path:
     """Write runs as their suite's organisers ask for them, and return the folder.
 
     Runs on CEC2017 and CEC2022 become the competitions' matrices, and those on BBOB take COCO's
-    format. Their study needs `history="competition"`. Other cells are left out, with a warning.
+    format. Their study needs `history="competition"`, and for CEC2022 `tolerance=1e-8`. Other cells
+    are left out, with a warning.
 
     Args:
         results: a study's results.

@@ -12,7 +12,7 @@ import hedepso_jax as hp
 from hedepso_jax.runner import runner
 from hedepso_jax.runner.compiling import programs, traces
 from hedepso_jax.runner.compiling.workload import Workload
-from hedepso_jax.runner.devices import placement
+from hedepso_jax.runner.devices import memory, placement
 from hedepso_jax.runner.job import make_job
 from tests.counting import Spy, assert_same_bits
 
@@ -75,7 +75,7 @@ def test_an_objective_that_is_too_large_gets_fewer_runs_at_a_time(monkeypatch, i
     expected, sizes = fit(), []
     refuse = programs.refuse_if_too_large
     monkeypatch.setattr(placement, "vectorises", lambda device: True)
-    monkeypatch.setattr(placement, "memory_of", lambda device: 4e6)  # all runs need 7.4 MB
+    monkeypatch.setattr(memory, "memory_of", lambda device: 4e6)  # all runs need 7.4 MB
     monkeypatch.setattr(
         programs, "refuse_if_too_large", lambda *a: (refuse(*a), sizes.append(a[0]))
     )
@@ -99,7 +99,7 @@ def test_a_polish_that_does_not_fit_loses_nothing(monkeypatch, tmp_path, is_vect
     options = {"algorithm": algorithm, "runs": 2, "max_evals": 40, "checkpoint": tmp_path / "run"}
     options |= {"devices": jax.devices()[0], "max_seconds": 1000}
     with monkeypatch.context() as small:
-        small.setattr(placement, "memory_of", lambda device: 2e6)
+        small.setattr(memory, "memory_of", lambda device: 2e6)
         with pytest.warns(hp.HeDEPSOWarning, match="polish does not fit in memory.*checkpoint"):
             rough = hp.minimize(long_chain, BOUNDS, **options)
     assert rough.success.all() and rough.nfev.tolist() == [20, 20] and rough.fun.min() > 1e-3

@@ -37,7 +37,8 @@ def path_to(goal, count):
 
 def walking(problem, goal, **keys):
     def walk(fun, bounds, max_evals, seed):
-        fun(path_to(goal, max_evals))
+        for points in np.split(path_to(goal, max_evals), max_evals // 50):
+            fun(points)
 
     keys = {"runs": 2, "history": "competition", **keys}
     return hp.studies.run(hp.studies.Study(problem, {"A/b c": walk}, **keys), progress=False)
@@ -53,15 +54,18 @@ def walking(problem, goal, **keys):
 def test_a_cec_matrix_has_the_errors_at_the_competitions_marks(year, budget, marks, tmp_path):
     problem = hp.suites.get(f"cec{year}/f1")
     goal = problem.args[0]
-    folder = export(walking(problem, goal, max_evals=budget), tmp_path) / f"cec{year}"
-    matrix = np.loadtxt(folder / "A-b-c_1_10.txt")
+    folder = export(walking(problem, goal, max_evals=budget, tolerance=1e-8), tmp_path)
+    matrix = np.loadtxt(folder / f"cec{year}" / "A-b-c_1_10.txt")
     reference = getattr(minionpy, f"CEC{year}Functions")(1, 10)
     errors = np.subtract(
         reference(path_to(goal, budget)[np.subtract(marks, 1)].tolist()), problem.optimum
     )
     least = 1e-8 if year == 2022 else 0
     np.testing.assert_allclose(matrix[: len(marks), 1], np.maximum(errors, least), rtol=1e-6)
-    assert matrix[len(marks) :].tolist() == [[budget] * 2] * (year == 2022)
+    if year == 2022:
+        path = path_to(goal, budget)
+        before, at = reference(path[int(matrix[-1, 0]) - np.array([51, 1])].tolist())
+        assert before > 300 + 1e-8 >= at
 
     again = load(folder)
     assert (
@@ -91,10 +95,12 @@ def test_cocopp_reads_the_instances_the_counts_and_the_runtimes(tmp_path, enviro
 
 
 def test_what_cannot_be_written_is_explained_and_nothing_is_overwritten(tmp_path, capsys):
-    goal = np.zeros(10)
+    goal = hp.suites.cec2022(1).args[0]
     for problem, keys, reason in [
         ("cec2017/f1", {"max_evals": 50}, "not the competition's 100,000"),
         ("cec2017/f1", {"history": 50}, "lacks some of the competition's records"),
+        ("cec2017/f1", {"tolerance": 1e20}, "cut its runs short"),
+        ("cec2022/f1", {"max_evals": 200_000}, "when it solved the function"),
         ("classic/sphere", {"max_evals": 50}, "has no format"),
     ]:
         with pytest.raises(ValueError, match=f'{reason}.*history = "competition"'):

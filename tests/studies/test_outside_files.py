@@ -150,3 +150,14 @@ def test_a_budget_with_a_point_between_thousands_is_not_read_as_a_hundred(saved,
 @pytest.mark.parametrize("row", ["1,234\t0.5", '"1234"\t"0.5"', "1.234,0;0,5", "1234, 0.5,"])
 def test_a_matrix_has_the_decimal_marks_of_a_table(saved, row):
     assert load(saved(*[row] * 14, name="a_5_10.txt")).runs["error"].tolist() == [1234, 0.5]
+
+
+@pytest.mark.parametrize("name", ["a_CEC2014_5_10.txt", "a_31_10.txt", "a_10_5.txt"])
+def test_a_matrix_of_another_suite_is_refused(saved, name):
+    with pytest.raises(ValueError, match="another year, function or dimension"):
+        load(saved(*["1 2"] * 14, name=name))
+
+
+def test_a_matrix_of_the_withdrawn_function_may_show_other_numbers(saved):
+    with pytest.warns(hp.HeDEPSOWarning, match="from 1 to 29"):
+        load(saved(*["1 2"] * 14, name="a_2_10.txt"))

@@ -3,6 +3,7 @@
 import copy
 import pickle
 import sys
+from multiprocessing.pool import ThreadPool
 
 import cma
 import jax.numpy as jnp
@@ -12,6 +13,7 @@ import scipy.optimize
 
 import hedepso_jax as hp
 from hedepso_jax.cli.main import main
+from hedepso_jax.studies.reports import notes, scoring
 
 BOWL = hp.Problem(lambda x: jnp.sum((x - 1) ** 2), [(-2, 3), (0, 4)], offset=100, optimum=100)
 
@@ -105,6 +107,12 @@ def test_runs_depend_on_their_number_alone_and_keywords_are_settings(tmp_path):
         (lambda fun: sys.exit(3), "SystemExit"),
         (lambda fun: fun([1, 2, 3]), r"shape \(2,\), or points of shape \(n, 2\)"),
         (pickle.dumps, "Use one worker"),
+        (
+            lambda fun: scipy.optimize.differential_evolution(
+                fun, [(0, 1)] * 2, vectorized=True, updating="deferred"
+            ),
+            r"fun\(x\.T\)",
+        ),
         (lambda fun: None, "without calling fun"),
     ],
 )
@@ -119,11 +127,51 @@ def test_copies_of_the_function_share_its_count_and_a_wrapped_stop_is_no_crash()
     def wrapping(fun, bounds, max_evals, seed):
         try:
             while True:
-                copy.deepcopy(fun)([0, 0]), copy.copy(fun)([np.nan, 0])
+                copy.deepcopy(fun)([0, 0])
+                assert np.isnan(copy.copy(fun)([np.nan, 1]))
         except BaseException as error:
             raise RuntimeError("the library's own error") from error
 
     assert run(wrapping, runs=1).runs[["nfev", "error"]].values.tolist() == [[500, 2]]
+
+
+def test_a_bare_except_and_a_pool_of_threads_are_stopped_too():
+    def swallowing(fun, bounds, max_evals, seed):
+        for _ in range(10_000):
+            try:
+                fun([0, 0])
+            except:  # noqa: E722
+                continue
+        finished.append(seed)
+
+    def pooled(fun, bounds, max_evals, seed):
+        with ThreadPool(2) as pool:
+            while True:
+                pool.map_async(fun, np.zeros((30, 2))).get(timeout=60)
+
+    finished, tracer = [], sys.gettrace()
+    assert run([swallowing, pooled]).runs["nfev"].tolist() == [500] * 4
+    assert not finished and sys.gettrace() is tracer
+
+
+def test_settings_arrive_as_they_were_written():
+    def noting(fun, bounds, max_evals, seed, mode="a", polish=None, options={"p": 1, "q": 1}):  # noqa: B006
+        seen.append((mode, polish, options))
+        fun([0, 0])
+
+    seen, settings = [], {"mode": "none", "polish": "powell", "options": {"p": 2}}
+    results = run({"name": noting, "label": "n", "settings": settings}, runs=1)
+    assert seen == [("none", "powell", {"p": 2, "q": 1})]
+    scored = scoring.score(results)
+    found = notes.notes(scored, hp.studies.summary(results), hp.studies.compare(results))
+    assert found[0].startswith("n stopped by itself after 0.2% of its budget")
+
+
+@pytest.mark.parametrize("precision", ["float32"], indirect=True)
+def test_single_precision_must_be_asked_for(precision):
+    with pytest.warns(hp.HeDEPSOWarning, match="SciPy's finite differences"):
+        hp.studies.Study("classic/sphere", guessing)
+    assert run(guessing, "classic/sphere", precision="float32").runs["nfev"].tolist() == [500] * 2
 
 
 def test_a_host_function_with_named_variables_is_called_once_for_each_evaluation():
@@ -145,6 +193,9 @@ def test_a_host_function_with_named_variables_is_called_once_for_each_evaluation
         (guessing, "engineering/spring", "with constraints"),
         (lambda fun, bounds: None, BOWL, r"def optimiser\(fun, bounds, max_evals, seed\)"),
         (scipy.optimize.differential_evolution, BOWL, "Call it from a function of that form"),
+        (lambda fun, bounds, seed, max_evals: None, BOWL, "of that form"),
+        (lambda fun, bounds, particles=30, rounds=100: None, BOWL, "of that form"),
+        (dict, BOWL, "Start it from a function"),
         ({"name": guessing, "settings": {"row": 2}}, BOWL, "Did you mean 'rows'"),
     ],
 )

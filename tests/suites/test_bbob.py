@@ -80,7 +80,9 @@ def test_instances_by_name_and_in_a_study():
     study = hp.studies.Study({"name": "bbob", "instances": [1, 7]}, "de", dims=2)
     assert [case.label for case in study.cases[:3]] == ["bbob/f1", "bbob/f1i7", "bbob/f2"]
     with pytest.raises(ValueError, match="Only BBOB's functions have instances"):
-        hp.studies.Study({"name": "cec2017/f1", "instances": 2}, "de")
+        hp.studies.Study({"name": "cec2017/f1", "instances": [2]}, "de")
+    with pytest.raises(ValueError, match="a list of their numbers"):
+        hp.studies.Study({"name": "bbob/f1", "instances": 15}, "de")
 
 
 @pytest.mark.parametrize(

@@ -18,7 +18,7 @@ from hedepso_jax.core import checks, flags, forms, trees
 from hedepso_jax.core.types import PyTree
 from hedepso_jax.runner.compiling import disk, xla_options
 from hedepso_jax.runner.compiling.xla_options import Options
-from hedepso_jax.runner.devices.placement import TooLarge, is_out_of_memory, refuse_if_too_large
+from hedepso_jax.runner.devices.memory import TooLarge, is_out_of_memory, refuse_if_too_large
 
 Kept = TypeVar("Kept")
 

@@ -16,6 +16,7 @@ from hedepso_jax.core import checks, limits, machine
 from hedepso_jax.core.types import PyTree
 from hedepso_jax.problem.problem import Problem
 from hedepso_jax.runner.compiling.workload import Workload
+from hedepso_jax.runner.devices import memory
 from hedepso_jax.runner.job import Job
 from hedepso_jax.runner.loop import Run
 
@@ -111,42 +112,6 @@ def spread_over(devices: tuple[jax.Device, ...], spread: object, problem: Proble
             "or leave spread out to share the runs between the processes."
         )
     return _mesh(devices) if len(devices) > 1 else None
-
-
-def memory_of(device: jax.Device) -> float:
-    """The bytes of memory that a device has, or infinity if that is unknown."""
-    if device.platform != "cpu":
-        return (device.memory_stats() or {}).get("bytes_limit", math.inf)
-    return machine.memory()
-
-
-def bytes_of(tree: PyTree) -> int:
-    """The size of a pytree of arrays or of their shapes."""
-    return sum(math.prod(leaf.shape) * leaf.dtype.itemsize for leaf in jax.tree.leaves(tree))
-
-
-class TooLarge(MemoryError):
-    """Only a `share` of it would fit."""
-
-    def __init__(self, message: str, share: float = 0.25) -> None:
-        super().__init__(message)
-        self.share = share
-
-
-def refuse_if_too_large(needed: float, device: jax.Device, remedy: str, room: float = 1) -> None:
-    """Raise if `needed` bytes exceed the share `room` of the device's memory."""
-    if needed > room * memory_of(device):
-        raise TooLarge(
-            f"This needs about {needed / 1e9:,.1f} GB, but the {device.platform} has "
-            f"{memory_of(device) / 1e9:,.1f} GB. {remedy}",
-            room * memory_of(device) / needed,
-        )
-
-
-def is_out_of_memory(error: Exception) -> bool:
-    """Whether we, a compiler or a device found too little memory."""
-    is_from_xla = isinstance(error, jax.errors.JaxRuntimeError)
-    return isinstance(error, MemoryError) or (is_from_xla and "RESOURCE_EXHAUSTED" in str(error))
 
 
 def vectorises(device: jax.Device) -> bool:
@@ -304,11 +269,11 @@ def place(
     # A process without runs still keeps step with the others, on a block of spare places.
     devices = own(devices[:runs]) or own(devices)[:1]
     if is_vectorised:
-        memory = memory_of(devices[0])
-        lanes = _evened(wanted, int(min(memory / (4 * _WORKING_COPIES * run_bytes), wanted)))
+        available = memory.memory_of(devices[0])
+        lanes = _evened(wanted, int(min(available / (4 * _WORKING_COPIES * run_bytes), wanted)))
         # An operation reads one array and writes another. The compiler will know better.
         objective = 2 * _numbers_of_batch(job, workload) * checks.float_type().itemsize
-        most = int(min(_OBJECTIVES_ROOM * memory / objective, limits.MAX_RUNS))
+        most = int(min(_OBJECTIVES_ROOM * available / objective, limits.MAX_RUNS))
         return Placement(devices, lanes, True, most_abreast=min(most, lanes))
     # A spare lane costs nothing here, so most numbers of runs share one compilation.
     # Costly runs go one at a time, so that the host gets its turn soon.
@@ -326,11 +291,14 @@ def check_memory(
 ) -> None:
     """Refuse runs of the shape `run` that cannot fit. `holds_all` keeps all in memory at once."""
     held_runs = len(own_runs(np.arange(runs), devices, problem)) if holds_all else 0
-    run_bytes, result_bytes = bytes_of(run), runs * bytes_of((run.state.ledger, run.history))
+    run_bytes, result_bytes = (
+        memory.bytes_of(run),
+        runs * memory.bytes_of((run.state.ledger, run.history)),
+    )
     device, count = placement.devices[0], len(placement.devices)
     working = _WORKING_COPIES * placement.abreast
     on_each = (working + max(held_runs / placement.width, 2 * placement.lanes)) * run_bytes
-    refuse_if_too_large(
+    memory.refuse_if_too_large(
         # CPU devices share one memory. Results are copied once as they are put in order.
         on_each * (count if device.platform == "cpu" else 1) + 2 * result_bytes,
         device,

@@ -132,6 +132,8 @@ def _instances(case: Case, given: object) -> list[Case]:
     numbers = numbers_in(case.label) if case.is_built_in else None
     if numbers is None:
         raise ValueError(f"Only BBOB's functions have instances, and {case.label} is not one.")
+    if not np.ndim(given):  # type: ignore[arg-type]
+        raise ValueError(f"instances is a list of their numbers, such as [1, 2, 3], not {given!r}.")
     listed = (
         checks.whole(spelling.number(i), "instances") for i in spelling.listed(given, "instances")
     )

@@ -5,14 +5,15 @@ import math
 import numpy as np
 
 from hedepso_jax.runner.job import EVALS_PER_DIM
+from hedepso_jax.suites.catalogue import CEC_SUITES
 
 _OF_2022 = {10: 200_000, 20: 1_000_000}
 _IN_A_DECADE = 20
 
 
-def budget(suite: str, dim: int) -> int | None:
+def budget(suite: str, dim: int) -> int:
     """The evaluations that "cec2017" or "cec2022" allows."""
-    return _OF_2022.get(dim) if suite == "cec2022" else EVALS_PER_DIM * dim
+    return _OF_2022[dim] if suite == "cec2022" else EVALS_PER_DIM * dim
 
 
 def cec_fractions(suite: str, dim: int) -> np.ndarray:
@@ -24,7 +25,7 @@ def cec_fractions(suite: str, dim: int) -> np.ndarray:
 
 def fractions(suite: str, dim: int, max_evals: int) -> np.ndarray:
     """Those of a CEC suite. Any other has them even in the logarithm, as COCO's plots are."""
-    if suite in ("cec2017", "cec2022"):
+    if suite in CEC_SUITES:
         return cec_fractions(suite, dim)
     count = 1 + math.ceil(_IN_A_DECADE * math.log10(max_evals))
     return np.unique(np.geomspace(1, max_evals, count).round()) / max_evals

@@ -69,6 +69,11 @@ def _labelled(name: str, values: dict[str, Any]) -> str:
 
 
 def _as_algorithm(given: Any) -> Algorithm | Outside:
+    if isinstance(given, type) and not issubclass(given, Algorithm):
+        raise TypeError(
+            f"The class {given.__name__} is no hp.Algorithm. Start it from a function of "
+            "(fun, bounds, max_evals, seed), and name that function."
+        )
     return outside.adapted(given) if outside.is_optimiser(given) else registry.as_algorithm(given)
 
 

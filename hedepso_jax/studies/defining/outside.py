@@ -9,7 +9,8 @@ from typing import ClassVar
 from hedepso_jax.core.settings import Settings
 from hedepso_jax.problem.problem import Problem
 
-_SIGNATURE = "def optimiser(fun, bounds, max_evals, seed)"
+_PASSED = ("fun", "bounds", "max_evals", "seed")
+_SIGNATURE = f"def optimiser({', '.join(_PASSED)})"
 
 
 class Outside(Settings):
@@ -32,6 +33,14 @@ def _name(optimiser: object) -> str:
     return getattr(inner, "__name__", type(inner).__name__).replace("<lambda>", "optimiser")
 
 
+def _means_another_thing(place: int, parameter: inspect.Parameter) -> bool:
+    """Many a function takes four arguments, but not those that we pass."""
+    if parameter.name in _PASSED:
+        return place != _PASSED.index(parameter.name)
+    has_default = parameter.default is not parameter.empty
+    return place < len(_PASSED) and (has_default or parameter.name == "x0")
+
+
 def _keywords(optimiser: Callable[..., object]) -> dict[str, object]:
     """The defaults of the parameters that follow the four that we pass."""
     signature = inspect.signature(optimiser)
@@ -39,8 +48,8 @@ def _keywords(optimiser: Callable[..., object]) -> dict[str, object]:
         taken = signature.bind(None, None, None, None).arguments
     except TypeError:
         taken = {}
-    # A library's own function may well take four arguments, with other meanings.
-    if not taken or {"x0", "args"} & set(list(taken)[1:]):
+    places = enumerate(signature.parameters.values())
+    if not taken or any(_means_another_thing(*pair) for pair in places):
         raise TypeError(
             f"{_name(optimiser)} takes {signature}, but an optimiser is called as `{_SIGNATURE}`, "
             "and any further parameters need defaults. Call it from a function of that form."
@@ -54,13 +63,16 @@ def _keywords(optimiser: Callable[..., object]) -> dict[str, object]:
     }
 
 
+def _field(default: object) -> object:
+    if type(default).__hash__ is None:  # a dataclass refuses a list or an array as a default
+        return dataclasses.field(default_factory=lambda: default)
+    return dataclasses.field(default=default)
+
+
 def adapted(optimiser: Callable[..., object]) -> Outside:
     """The optimiser with its defaults as settings, so that a study can label and vary them."""
     keywords = _keywords(optimiser)
-    members: dict[str, object] = {
-        name: dataclasses.field(default_factory=functools.partial(keywords.get, name))  # type: ignore[arg-type]
-        for name in keywords
-    }
+    members = {name: _field(default) for name, default in keywords.items()}
     members |= {"__annotations__": dict.fromkeys(keywords, object), "__module__": __name__}
     return type(_name(optimiser), (Outside,), members | {"_optimiser": staticmethod(optimiser)})()
 

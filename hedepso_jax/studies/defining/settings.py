@@ -39,7 +39,7 @@ def _read(field: dataclasses.Field, value: object) -> object:
     """TOML has no None and no objects, so text stands for them."""
     if not isinstance(value, str) or isinstance(field.default, str):
         return value
-    if field.name == "polish":
+    if field.name == "polish" and field.type is not object:  # as an outside optimiser's is
         return POLISHES[checks.choose(value.replace("-", ""), POLISHES, "polish")]
     words = {"none": None, "true": True, "false": False}
     return words.get(spelling.key(value), spelling.number(value))
@@ -58,6 +58,9 @@ def apply(settings: Configured, flat: Mapping[str, Any]) -> Configured:
             own[name] = _read(fields[name], value)
     for name, values in inner.items():
         part = own.get(name, getattr(settings, name))
+        if isinstance(part, Mapping):  # an outside optimiser's own table of options
+            own[name] = {**part, **values}
+            continue
         if not isinstance(part, Settings):
             raise ValueError(
                 f"{name} is {show(_plain(part))}, so it has no {next(iter(values))}. Leave that "

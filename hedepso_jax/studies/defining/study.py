@@ -10,7 +10,7 @@ from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 
-from hedepso_jax.core import checks, limits
+from hedepso_jax.core import checks, limits, notices
 from hedepso_jax.problem.problem import Problem
 from hedepso_jax.runner.job import EVALS_PER_DIM, make_job
 from hedepso_jax.search.algorithm import Algorithm
@@ -186,10 +186,16 @@ class Study:
         self.tolerance = None
         if tolerance is not None:
             self.tolerance = checks.within(spelling.number(tolerance), "tolerance", 0, 1e300)
-        precision = str(checks.float_type()) if precision is None else precision
-        self.precision = checks.choose(precision, ("float64", "float32"), "precision")
+        wanted = str(checks.float_type()) if precision is None else precision
+        self.precision = checks.choose(wanted, ("float64", "float32"), "precision")
         with working_in(self.precision):
             self._spread(problems, algorithms, cases.read_dims(dims), Path(folder))
+        has_outside = any(isinstance(each.algorithm, outside.Outside) for each in self.contenders)
+        if has_outside and precision is None and self.precision == "float32":
+            notices.warn(
+                "This study is in float32, which rounds away small steps, such as those of SciPy's "
+                'finite differences. Give it precision="float64", or "float32" if you mean that.'
+            )
 
     @classmethod
     def read(cls, path: str | os.PathLike[str], **overrides: Any) -> "Study":

@@ -13,6 +13,7 @@ from hedepso_jax.studies.reports.statistics import LEAST_PAIRS
 from hedepso_jax.studies.results import CELL
 
 _NAMED = 6
+_LITTLE = 0.8  # of a budget
 
 
 def _cases(table: pd.DataFrame) -> str:
@@ -114,6 +115,16 @@ def _fairness(scored: Scored) -> Iterator[str]:
             f"No budget is stated for {', '.join(unknown)}, so check that the comparison is fair. "
             "A column max_evals in the file states it."
         )
+    runs = scored.runs
+    # Gradients may be charged at more than one evaluation, so `nfev` does not show their share.
+    unsolved = runs[(runs["error"] != 0) & (runs["status"] == "FINISHED") & (runs["njev"] == 0)]
+    shares = (unsolved["nfev"] / unsolved["max_evals"]).astype(float)
+    for name, share in shares.groupby(unsolved["algorithm"], sort=False).median().items():
+        if share < _LITTLE:
+            yield (
+                f"{name} stopped by itself after {100 * share:.2g}% of its budget, in the median "
+                "run that did not reach the optimum. Restarts or a tighter tolerance may help it."
+            )
     if hint := spelling.short_names(problem for problem, _ in scored.cases):
         yield hint
     if len(scored.published):

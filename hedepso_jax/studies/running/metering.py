@@ -1,11 +1,8 @@
 """Running an outside optimiser: the function that it is given charges our ledger."""
 
-import contextlib
 import os
-import random
 import threading
-import traceback
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any, NoReturn
 
 import jax
@@ -17,19 +14,15 @@ from hedepso_jax.core import checks
 from hedepso_jax.core.compare import Score
 from hedepso_jax.core.ledger import Ledger, open_ledger
 from hedepso_jax.core.result import History, Result
-from hedepso_jax.problem import user_code
 from hedepso_jax.problem.requests import Request
 from hedepso_jax.problem.space import Space
 from hedepso_jax.runner import loop
 from hedepso_jax.runner.job import Job
 from hedepso_jax.studies.defining.outside import Outside
+from hedepso_jax.studies.running.minding import Brake, described, seeded
 
 _HELD = 2048  # points are charged in batches, since one charge takes longer than a benchmark's call
 _ONE_PROCESS = "fun counts its calls, so it cannot go to another process. Use one worker."
-
-
-class RunIsOver(BaseException):
-    """Stops an optimiser. It is no Exception, so that `except Exception` lets it pass."""
 
 
 def _variables(space: Space, points: jax.Array) -> jax.Array:
@@ -50,7 +43,9 @@ def evaluating(job: Job) -> Callable[[np.ndarray], np.ndarray]:
     @jax.jit
     def values(points: jax.Array) -> jax.Array:
         variables = _variables(job.problem.space, points)
-        return job.evaluator(Request(variables, jnp.ones(len(points), bool), "all")).score.value
+        answer = job.evaluator(Request(variables, jnp.ones(len(points), bool), "all"))
+        # A wall in the place of NaN would hide that the optimiser has diverged.
+        return jnp.where(jnp.isnan(points).any(axis=1), jnp.nan, answer.score.value)
 
     def in_powers_of_two(points: np.ndarray) -> np.ndarray:
         """So that few shapes compile. A host function is never called for padding."""
@@ -81,7 +76,7 @@ class Meter:
         self._values = np.zeros(_HELD, checks.float_type())
         self._marks = [] if job.record_evals is None else job.record_evals.tolist()
         self._records: list[Ledger] = []
-        self._lock, self._process = threading.Lock(), os.getpid()
+        self._lock, self._process, self.brake = threading.Lock(), os.getpid(), Brake()
         first = jnp.asarray(self._points[0])
         self._settle(open_ledger(first, job.start.max_evals, 0, self._target, False))
 
@@ -101,7 +96,7 @@ class Meter:
     def _answer(self, points: np.ndarray) -> np.ndarray:
         """The values at as many of the points as there is room for."""
         if self.is_over:
-            raise RunIsOver
+            self.brake.pull()
         points = points[: self._room - self._held]
         values, rows = self._evaluate(points), slice(self._held, self._held + len(points))
         self._points[rows], self._values[rows], self._held = points, values, rows.stop
@@ -117,6 +112,8 @@ class Meter:
             raise ValueError(
                 f"fun takes a point of shape ({dim},), or points of shape (n, {dim}), "
                 f"but got {given.shape}."
+                + " For points in columns, pass on lambda x: fun(x.T)."
+                * (given.shape[:1] == (dim,))
             )
         points, done = given.reshape(-1, dim), 0
         values = np.empty(len(points))
@@ -149,33 +146,16 @@ class Meter:
         return loop.Outcome(self.ledger, History(*columns) if records else None, np.True_, None)
 
 
-@contextlib.contextmanager
-def _seeded(seed: int) -> Iterator[None]:
-    """Many a script draws from the global generators, which the caller gets back as they were."""
-    states = random.getstate(), np.random.get_state()
-    random.seed(seed)
-    np.random.seed(seed)
-    try:
-        yield
-    finally:
-        random.setstate(states[0])
-        np.random.set_state(states[1])
-
-
 def _run(optimiser: Outside, meter: Meter, job: Job, number: int) -> loop.Outcome:
     # Never 0, which some libraries take to mean the clock.
     seed = 1 + int(job.start.of_run(number).key[0]) % (2**31 - 1)
     bounds = np.column_stack(job.problem.space.bounds()).astype(float)
     try:
-        with _seeded(seed), contextlib.suppress(RunIsOver):
+        with seeded(seed), meter.brake:
             optimiser(meter, bounds, int(job.start.max_evals), seed)
     except (Exception, SystemExit) as error:
         if not meter.is_over:  # or else a library has wrapped our own stop
-            frames = traceback.extract_tb(error.__traceback__)
-            own = [frame for frame in frames if user_code.is_own_file(frame.filename)]
-            place = f" on line {own[-1].lineno} of {own[-1].filename}" if own else ""
-            fault = f"{type(error).__name__}{place}: {error}"
-            raise RuntimeError(f"Run {number} raised {fault}") from error
+            raise RuntimeError(f"Run {number} raised {described(error)}") from error
     return meter.outcome()
 
 

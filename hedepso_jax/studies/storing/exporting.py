@@ -10,7 +10,9 @@ from hedepso_jax.studies.results import CELL, Results
 from hedepso_jax.studies.storing import coco, matrices
 from hedepso_jax.suites.bbob_problems.problems import numbers_in
 
-_REMEDY = 'Run a study on cec2017, cec2022 or bbob, with history = "competition".'
+_REMEDY = (
+    'Run a study on cec2017, cec2022 or bbob, with history = "competition" and tolerance = 1e-8.'
+)
 
 
 def _file_names(labels: list[str]) -> dict[str, str]:

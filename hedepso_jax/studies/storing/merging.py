@@ -17,6 +17,7 @@ from hedepso_jax.studies.results import CELL, CELL_FACTS, CELLS, HISTORY, RUN, R
 from hedepso_jax.studies.storing import agreement, matrices, runs_file, stored_tables
 from hedepso_jax.studies.storing.store import Location, Store
 from hedepso_jax.studies.storing.stored_tables import stack
+from hedepso_jax.suites.catalogue import CEC_SUITES
 
 
 def _read_folder(path: Path, study: Study | None, earlier: list[agreement.Record]) -> Results:
@@ -52,7 +53,8 @@ def _read(source: Location, study: Study | None, records: list[agreement.Record]
     path = Path(source).expanduser()
     if path.is_file():
         return [matrices.read(path)] if matrices.is_matrix(path) else runs_file.read(path)
-    files = sorted(path.iterdir(), key=_by_numbers) if path.is_dir() else []
+    folders = filter(Path.is_dir, [path, *(path / suite for suite in CEC_SUITES)])  # as exported
+    files = [file for folder in folders for file in sorted(folder.iterdir(), key=_by_numbers)]
     if not Store(path).exists and (found := list(filter(matrices.is_matrix, files))):
         return list(map(matrices.read, found))
     return [_read_folder(path, study, records)]

@@ -32,7 +32,7 @@ class Sheet(NamedTuple):
 
     table: pd.DataFrame
     place: str
-    mark: str | None = "."
+    mark: str | None
 
     def is_blank(self, name: str) -> pd.Series:
         return self.table[name].str.strip().str.lower().isin(_ABSENT)
@@ -150,7 +150,7 @@ def _of_workbook(content: bytes, path: Path, headers: Sequence[Sequence[str]]) -
         texts = ([str("" if value is None else value) for value in row] for row in page.values)
         place = f"the sheet {page.title!r} of {path}"
         if (table := _under_header(dict(enumerate(texts, 1)), headers, place)) is not None:
-            yield Sheet(table, place)
+            yield Sheet(table, place, None)  # a comma can only be in a cell of text
 
 
 def read(path: Path, headers: Sequence[Sequence[str]], numeric: Sequence[str]) -> list[Sheet]:
