@@ -1,6 +1,5 @@
 """RDEx against a plain NumPy version, and against minionpy's."""
 
-import jax
 import minionpy
 import numpy as np
 import pytest
@@ -20,17 +19,16 @@ def weighted(u, weights, *taken):
 
 
 def trials_of(state):
-    """Each trial, its target's value, its crossed share, its F, and whether it is greedy."""
+    """Each trial, its target's value, its crossed share and its F."""
     size, success, progress = state.generation.size, state.success_rate, state.nfev / BUDGET
     new, top, draw = state.position[:size], state.top[:size], reference.numbers(state)
     order = np.argsort([terraces(point) for point in new], kind="stable")
     u_target, *usual = draw(7, FIRST)
-    greedy, u_greedy = draw(6, FIRST), draw(FIRST)
+    greedy, is_greedy = draw(6, FIRST), progress >= 0.1
     u_certain, u_cross, u_redraw = draw(FIRST), draw(FIRST, DIM), draw(FIRST, DIM)
     u_jolted, u_jolt = draw(FIRST), draw(FIRST, DIM)
     for k in range(min(size, BUDGET - state.nfev)):
         target = pick(u_target[k], size)
-        is_greedy = progress >= 0.1 and u_greedy[k] < state.greedy_share
         u = [numbers[k] for numbers in (greedy if is_greedy else usual)]
         if is_greedy:
             weights, count = size - np.arange(size), int(0.17 * (1 - progress / 2) * size)
@@ -54,33 +52,29 @@ def trials_of(state):
         crosses = reference.crosses(u_certain[k], u_cross[k], rate)
         jolt = (u_jolted[k] < 0.4) * (UPPER - LOWER) / 2000 * cauchy.ppf(u_jolt[k] + 2.0**-25)
         trial = np.clip(np.where(crosses, mutant, parent + jolt), LOWER, UPPER)
-        yield trial, terraces(parent), crosses.mean(), scale, is_greedy
+        yield trial, terraces(parent), crosses.mean(), scale
 
 
 def test_every_generation_matches_numpy():
-    algorithm, shares = RDEx(population_size=FIRST, block_size=FIRST, greedy_from=0.1), set()
+    algorithm = RDEx(population_size=FIRST, block_size=FIRST, greedy_from=0.1)
+    greedy_gains = 0
     for (before,), after in reference.generations(algorithm, BUDGET):
-        trials, targets, rates, scales, is_greedy = map(
-            np.array, zip(*trials_of(before), strict=True)
-        )
+        trials, targets, rates, scales = map(np.array, zip(*trials_of(before), strict=True))
         assert_close(after.generation.trials[0][: len(trials)], trials)
         gains = np.maximum(targets - [terraces(trial) for trial in trials], 0)
         if gains.any():
+            greedy_gains += before.nfev / BUDGET >= 0.1
             rate, scale = (gains @ used**2 / (gains @ used) for used in (rates, scales))
             assert_close(after.memory[before.slot], (before.memory[before.slot] + rate) / 2)
             assert_close(after.scale_memory[before.slot], scale)
-        have_both = gains[is_greedy].any() and gains[~is_greedy].any()
-        assert_close(after.greedy_share, gains[is_greedy].sum() / gains.sum() if have_both else 0.7)
-        shares.add(float(after.greedy_share))
-    assert len(shares) > 2 and after.generation.size == 4
+    assert after.generation.size == 4 and greedy_gains > 0
 
 
 @pytest.mark.thorough
 @pytest.mark.parametrize("number", [4, 7, 12])
 def test_its_errors_are_like_those_of_minionpy(number):
     problem, budget = hp.suites.cec2017(number, 10), 10_000
-    # minionpy's trials are all greedy late in the run, where the authors' are only some.
-    ours = hp.minimize(problem, algorithm=RDEx(greedy_share=1), runs=20, max_evals=budget).fun
+    ours = hp.minimize(problem, algorithm="rdex", runs=20, max_evals=budget).fun
     function, bounds = minionpy.CEC2017Functions(number, 10), [(-100, 100)] * 10
     theirs = [
         minionpy.RDEX(function, bounds, maxevals=budget, seed=seed).optimize().fun
@@ -92,5 +86,5 @@ def test_its_errors_are_like_those_of_minionpy(number):
 @pytest.mark.thorough
 def test_the_memories_stay_finite_on_a_hostile_problem():
     state = reference.assert_survives_a_hostile_problem(RDEx(population_size=30))
-    for learnt in jax.tree.leaves((state.memory, state.scale_memory, state.greedy_share)):
+    for learnt in (state.memory, state.scale_memory):
         assert np.all((learnt > 0) & (learnt <= 1))

@@ -15,10 +15,9 @@ _FIXED_CENTRE = 0.9  # of F and CR, in one further slot of the greedy trials' me
 
 
 class RDExState(LSRTDEState):
-    """`scale_memory` holds centres of F, and `greedy_share` is the chance of a greedy trial."""
+    """`scale_memory` holds centres of F."""
 
     scale_memory: jax.Array
-    greedy_share: jax.Array
 
 
 class RDEx(LSRTDE):
@@ -29,19 +28,17 @@ class RDEx(LSRTDE):
     and moves toward the best and from the worst to the middle one.
 
     Further departures: a jolt's size is a share of the box's width, which on the CEC suites is the
-    source's 0.1. The greedy share follows the gain of each trial, where the source has the last
-    trial of each target.
+    source's 0.1. Late trials are all greedy, as in minionpy. The source's rule for that,
+    u·(1 - progress) < 0.7, then always holds, but its code rounds the progress down to 0.
 
     Args:
         population_size: the first N of each population; None means 18·D.
-        greedy_from: the share of the budget after which trials may be greedy.
-        greedy_share: their chance, unless both kinds gained in the last generation.
+        greedy_from: the share of the budget after which trials are greedy.
         jolt_chance: the chance that a trial's uncrossed coordinates get Cauchy noise.
         jolt_size: the scale of that noise.
     """
 
     greedy_from: float = setting(0.7, 0, 1)
-    greedy_share: float = setting(0.7, 0, 1)
     jolt_chance: float = setting(0.4, 0, 1)
     jolt_size: float = setting(0.0005, 0, 1)
 
@@ -51,12 +48,8 @@ class RDEx(LSRTDE):
     def start(self, state: State, context: Context) -> RDExState:
         state = super().start(state, context)
         points, score, (target, rate) = state.generation.trials
-        generation = state.generation._replace(trials=(points, score, (target, rate, rate, rate)))
-        return RDExState.extending(
-            state.replace(generation=generation),
-            scale_memory=state.memory,
-            greedy_share=jnp.asarray(self.greedy_share, rate.dtype),
-        )
+        generation = state.generation._replace(trials=(points, score, (target, rate, rate)))
+        return RDExState.extending(state.replace(generation=generation), scale_memory=state.memory)
 
     def _greedy_recipe(self, state: RDExState, context: Context, target: jax.Array) -> Recipe:
         random, size, block = context.random, state.generation.size, len(target)
@@ -84,9 +77,7 @@ class RDEx(LSRTDE):
         target = random.integers(state.generation.size, block)
         usual = self._recipe(state, random, target)
         greedy = self._greedy_recipe(state, context, target)
-        is_greedy = random.uniform(block) < state.greedy_share
-        is_greedy &= context.progress >= self.greedy_from
-        recipe = where(is_greedy, greedy, usual)
+        recipe = where(context.progress >= self.greedy_from, greedy, usual)
         trials, crosses = lsrtde.crossed(context, take(state.position, target), recipe)
 
         is_jolted = (random.uniform(block) < self.jolt_chance)[:, None] & ~crosses
@@ -95,23 +86,16 @@ class RDEx(LSRTDE):
         return Proposal(
             jnp.where(is_jolted, trials + jolt, trials),
             shrinking.next_block(state.generation, block)[1],
-            memo=(target, crossed_share, recipe.scale, is_greedy.astype(trials.dtype)),
+            memo=(target, crossed_share, recipe.scale),
         )
 
     def _learn(  # type: ignore[override]
         self, state: RDExState, memo: tuple[jax.Array, ...], weights: jax.Array, has_won: jax.Array
     ) -> LSRTDEState:
-        """Also remember the successes' mean F, and the greedy trials' share of the gains."""
-        *_, scale, is_greedy = memo
-        entry = lsrtde.mean_of_successes(scale, weights)
+        """Also remember the successes' mean F."""
+        entry = lsrtde.mean_of_successes(memo[2], weights)
         scale_memory, _ = adaptation.remember(state.scale_memory, state.slot, entry, has_won)
-        greedy, usual = jnp.sum(weights * is_greedy), jnp.sum(weights * (1 - is_greedy))
-        have_both = (greedy > 0) & (usual > 0)
-        share = greedy / jnp.where(have_both, greedy + usual, 1)
-        state = state.replace(
-            scale_memory=scale_memory, greedy_share=jnp.where(have_both, share, self.greedy_share)
-        )
-        return super()._learn(state, memo, weights, has_won)
+        return super()._learn(state.replace(scale_memory=scale_memory), memo, weights, has_won)
 
 
 def _cauchy(uniform: jax.Array) -> jax.Array:
