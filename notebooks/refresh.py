@@ -21,9 +21,9 @@ _LONGEST_PAGE = 20_000  # characters; an animation is far longer
 def in_few_colours(encoded):
     """A plot needs no more than a palette holds, which takes about a third of the space."""
     picture, file = Image.open(io.BytesIO(base64.b64decode(encoded))), io.BytesIO()
-    picture.convert("RGB").quantize(128, Image.Quantize.MAXCOVERAGE).save(
-        file, "png", optimize=True
-    )
+    # With fewer colours, pale bands change their hue.
+    palette = picture.convert("RGB").quantize(256, Image.Quantize.MAXCOVERAGE, kmeans=1)
+    palette.save(file, "png", optimize=True)
     return base64.b64encode(file.getvalue()).decode()
 
 

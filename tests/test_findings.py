@@ -4,6 +4,7 @@ import tomllib
 from collections import Counter
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pytest
 
@@ -73,6 +74,17 @@ def test_the_readmes_tallies(label, page):
     runs = errors("cec2017-30d")
     found = [tally(runs[label] - runs[rival]) for rival in ("L-SRTDE", "L-SHADE", "JADE")]
     assert is_stated("../README.md", f"[{label}]({page})", " | ".join(found))
+
+
+def test_the_ranks_of_the_field():
+    lines = [line for line in (ROOT / "docs" / "field.md").read_text().splitlines() if "| " in line]
+    header, _, *rows = ([cell.strip(" `") for cell in line.split("|")[1:-1]] for line in lines)
+    stated = pd.DataFrame(rows, columns=header).set_index("Algorithm")
+    assert set(stated) == {f"kept:{path.name[:-7]}" for path in KEPT.glob("*.csv.gz")}
+    for name, column in stated.items():
+        means = errors(name[5:]).groupby("problem").agg(lambda runs: np.sort(runs).mean())
+        ranks = means.rank(axis=1).mean().map("{:.2f}".format)
+        assert column[column != ""].to_dict() == ranks.to_dict()
 
 
 def test_the_kept_runs_stay_small():
