@@ -66,6 +66,7 @@ def test_kinks_and_bounds_raise_no_alarm():
 
 
 @pytest.mark.parametrize("precision", ["float32"], indirect=True)
+@pytest.mark.thorough
 def test_a_constraint_is_mended_inside_vmap_for_the_runs_that_need_it(precision):
     def polish(edge):
         def in_ball(x):

@@ -135,6 +135,7 @@ def looping_sphere(x):
     return jax.lax.while_loop(lambda carry: carry[0] < 4, add, (0, -40.0))[1]
 
 
+@pytest.mark.thorough
 def test_forward_mode_takes_over_for_a_constraint_with_a_loop():
     problem = problem_71(equalities=looping_sphere)
     assert fused(problem).gradient_mode("auto", reads_constraints=True) == "forward"

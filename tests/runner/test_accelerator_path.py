@@ -170,6 +170,7 @@ def holed(x):
     return jnp.where(x[0] > 4, jnp.nan, jnp.where(x[1] < -4, jnp.inf, value))
 
 
+@pytest.mark.thorough
 def test_a_shrinking_search_differs_only_by_rounding(on_both):
     """L-SHADE writes rows, overwrites its archive, and has loops that differ between runs."""
 
@@ -195,7 +196,7 @@ def terraced(x):
 
 
 @pytest.mark.parametrize("name", ["hedepso-plus", "auto"])
-@pytest.mark.thorough("hedepso-plus")
+@pytest.mark.thorough
 def test_runs_side_by_side_do_not_wait_for_one_another(name, fused_loop):
     counter, options = SerialCalls(terraced), {"algorithm": name, "max_evals": 4000, "tol": 0}
 
@@ -273,6 +274,7 @@ def test_auto_side_by_side_with_other_kinds_of_request(kind):
     np.testing.assert_allclose(found.x, np.ones((4, 2)), atol=0.02 if kind == "noisy" else 1e-6)
 
 
+@pytest.mark.thorough
 def test_the_runs_that_bfgs_leaves_out_change_nothing(on_both, fused_loop):
     """Those that reach the target in the search have no polish."""
     options = {"runs": 8, "max_evals": 1000, "target": 1e-2, "devices": jax.devices()[0]}

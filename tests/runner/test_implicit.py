@@ -27,6 +27,7 @@ def differences(function, at, step=1e-3):
     return np.stack([(function(at + s) - function(at - s)) / (2 * step) for s in shifts], axis=-1)
 
 
+@pytest.mark.thorough
 def test_derivatives_agree_with_finite_differences():
     def of_all(theta):
         return answer(theta[:3], theta[3])
@@ -39,6 +40,7 @@ def test_derivatives_agree_with_finite_differences():
     np.testing.assert_allclose(jax.jacfwd(of_all)(free), reverse(free), atol=1e-7)
 
 
+@pytest.mark.thorough
 def test_integers_stay_while_the_rest_moves():
     def mixed(a):
         return answer(a, integrality=[False, True, False])

@@ -225,6 +225,7 @@ def test_a_dict_goes_in_and_comes_back():
     assert hp.minimize(loss, box, x0=first.x, **options).fun.max() <= first.fun.min()
 
 
+@pytest.mark.thorough
 def test_the_weights_of_an_equinox_model():
     weights, rest = eqx.partition(
         eqx.nn.MLP(1, 1, 2, 1, jnp.tanh, key=jax.random.key(0)), eqx.is_array

@@ -59,6 +59,7 @@ def test_host_dicts_with_their_own_args_agree_with_slsqp(tmp_path):
         hp.minimize(hp.host(cost), BOX, constraints=other, **options)
 
 
+@pytest.mark.thorough
 def test_a_point_that_is_lower_for_another_reason_is_not_given_up():
     start = jnp.array([0.5, 0.25, 0.25005])
 
@@ -126,6 +127,7 @@ def test_limits_that_float32_merges_are_named(precision, limits):
         hp.minimize(jnp.sum, BOX, constraints=LinearConstraint([1, 1, 1], *limits))
 
 
+@pytest.mark.thorough
 def test_an_objective_that_is_nan_outside_the_feasible_set_is_solved():
     result = hp.minimize(
         lambda w: -jnp.log(w).sum() - jnp.log(1 - w.sum()),
