@@ -69,14 +69,14 @@ def test_fit_an_ode(execute):
 @pytest.mark.thorough
 def test_the_sweep_survives_a_disconnect(execute, tmp_path):
     def stored():
-        return {path: path.stat().st_mtime_ns for path in tmp_path.glob("sweep/cells/*/*/runs-*")}
+        return {path: path.stat().st_mtime_ns for path in tmp_path.glob("sweep/**/runs-*")}
 
     size = {"PROBLEMS": ["cec2017/f1"], "FEW_PROBLEMS": ["cec2017/f1"], "RUNS": 6, "MAX_EVALS": 500}
     execute("4-research-sweep", "assert len(results.runs) == 6 * 2", RIVALS=["de"], **size)
     before = stored()
     checks = "assert len(results.runs) == 6 * 3"
     outputs = execute("4-research-sweep", checks, RIVALS=["de", "pso"], **size)
-    assert len(before) == 5 + 6 and before.items() < stored().items()
+    assert len(before) == 1 + 5 + 6 and before.items() < stored().items()
     assert len(shown(outputs, "image/png")) == 3
     ranks = (tmp_path / "sweep" / "report" / "ranks.csv").read_text().splitlines()
     assert ranks[1].startswith("Follow,") and len(ranks) > 21
