@@ -7,6 +7,7 @@ from scipy.stats import cauchy, mannwhitneyu
 
 import hedepso_jax as hp
 from hedepso_jax.algorithms.rivals.differential.rdex import RDEx
+from tests import organisers
 from tests.algorithms import de_reference as reference
 from tests.algorithms.de_reference import DIM, LOWER, UPPER, assert_close, pick, terraces
 
@@ -75,7 +76,7 @@ def test_every_generation_matches_numpy():
 def test_its_errors_are_like_those_of_minionpy(number):
     problem, budget = hp.suites.cec2017(number, 10), 10_000
     ours = hp.minimize(problem, algorithm="rdex", runs=20, max_evals=budget).fun
-    function, bounds = minionpy.CEC2017Functions(number, 10), [(-100, 100)] * 10
+    function, bounds = organisers.function(2017, number, 10), [(-100, 100)] * 10
     theirs = [
         minionpy.RDEX(function, bounds, maxevals=budget, seed=seed).optimize().fun
         for seed in range(20)

@@ -5,13 +5,13 @@ import subprocess
 import sys
 
 import cocoex
-import minionpy
 import numpy as np
 import pytest
 
 import hedepso_jax as hp
 from hedepso_jax.cli.main import main
 from hedepso_jax.studies import export, load
+from tests import organisers
 
 # cocopp looks for its archives online as it is imported, so its process has no sockets.
 READ_WITH_COCOPP = """
@@ -56,7 +56,7 @@ def test_a_cec_matrix_has_the_errors_at_the_competitions_marks(year, budget, mar
     goal = problem.args[0]
     folder = export(walking(problem, goal, max_evals=budget, tolerance=1e-8), tmp_path)
     matrix = np.loadtxt(folder / f"cec{year}" / "A-b-c_1_10.txt")
-    reference = getattr(minionpy, f"CEC{year}Functions")(1, 10)
+    reference = organisers.function(year, 1, 10)
     errors = np.subtract(
         reference(path_to(goal, budget)[np.subtract(marks, 1)].tolist()), problem.optimum
     )

@@ -4,7 +4,6 @@ import pickle
 from importlib.resources import files
 
 import jax
-import minionpy
 import numpy as np
 import pytest
 from hypothesis import given
@@ -13,12 +12,13 @@ from hypothesis.extra.numpy import arrays
 
 from hedepso_jax.core import flags
 from hedepso_jax.suites import cec2017
+from tests import organisers
 
 NUMBERS = [1, *range(3, 31)]
 
 
 def reference(number, points):
-    return np.array(minionpy.CEC2017Functions(number, points.shape[1])(points.tolist()))
+    return np.array(organisers.function(2017, number, points.shape[1])(points.tolist()))
 
 
 def centres(number, dim):

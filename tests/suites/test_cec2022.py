@@ -3,12 +3,12 @@
 import sys
 
 import jax
-import minionpy
 import numpy as np
 import pytest
 
 import hedepso_jax as hp
 from hedepso_jax.suites import cec2022
+from tests import organisers
 
 
 @pytest.mark.parametrize("dim", [10, 20])
@@ -24,7 +24,7 @@ def test_values_match_the_organisers_code_and_gradients_are_finite(number, dim, 
         assert np.isfinite(gradients).all()
     else:
         values = quick_jit(jax.vmap(problem))(points)
-    expected = minionpy.CEC2022Functions(number, dim)(points.tolist())
+    expected = organisers.function(2022, number, dim)(points.tolist())
     np.testing.assert_allclose(values, expected, rtol=1e-9)
     assert expected[0] == pytest.approx(problem.optimum, abs=1e-9)
 

@@ -13,7 +13,7 @@ from hedepso_jax.studies.reports import fonts
 from tests.studies import toys
 from tests.studies.reports.synthetic import results
 
-KEPT = Path(__file__).parents[3] / "benchmarks" / "results" / "paper-pso-10d.csv.gz"
+KEPT = "kept:cec2017-10d"
 
 
 class Sized(toys.Steps):
