@@ -3,11 +3,11 @@ import os
 import subprocess
 import sys
 
-import minionpy
 import numpy as np
 import pytest
 
 from hedepso_jax.cli.main import main
+from tests import organisers
 
 MODEL = """
 import jax.numpy as jnp
@@ -49,7 +49,7 @@ def test_the_command_as_a_user_runs_it(tmp_path):
     assert [found[name] for name in ("best", "median", "mean", "std")] == pytest.approx(
         [errors.min(), np.median(errors), errors.mean(), errors.std(ddof=1)]
     )
-    assert minionpy.CEC2017Functions(5, 10)([found["x"]])[0] == pytest.approx(500 + found["best"])
+    assert organisers.function(2017, 5, 10)([found["x"]])[0] == pytest.approx(500 + found["best"])
     assert found["median"] < 10 and found["evaluations"] == sum(found["nfev"])
     assert any((tmp_path / "hedepso-jax").iterdir())
 
