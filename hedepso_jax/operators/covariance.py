@@ -65,7 +65,7 @@ def penalised(score: Score, excess: jax.Array, spread: jax.Array) -> Score:
     """f + 0.3·spread·Σ excess², where `excess` counts the deviations by which a point left the box.
 
     It was evaluated on the wall, which without a penalty is a plateau. `spread` is that of the
-    generation's values. After Hansen, Niederberger, Guzzella and Koumoutsakos (2009).
+    generation's values.
     """
     weight = jnp.where(jnp.isfinite(spread), _PENALTY * spread, 0)
     return trees.changed(score, value=score.value + weight * jnp.sum(excess**2, axis=1))

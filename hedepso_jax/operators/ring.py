@@ -39,7 +39,7 @@ def favoured_rank(random: Random, pressure: Real, size: jax.Array, taken: jax.Ar
 def linear_rank(random: Random, size: jax.Array, count: Whole, *taken: jax.Array) -> jax.Array:
     """A rank r below `count` that is none of the one or two `taken`, drawn with weight size - r.
 
-    Stanovov, Akhmedova and Semenkin 2018. It inverts the distribution function in the same way.
+    As in RDEx (Tao et al. 2026). It inverts the distribution function in the same way.
     """
     draw = random.uniform(taken[0].shape)
     top = size.astype(draw.dtype)

@@ -98,11 +98,11 @@ class CMAES(Algorithm):
         self, state: CMAESState, proposal: Proposal, score: Score, context: Context
     ) -> CMAESState:
         generation = shrinking.collect(state.generation, (proposal.memo, score), proposal.active)
-        fresh = self._attempt(context.random.uniform(context.dim), score)
-        close = functools.partial(self._close, context, fresh)
+        # The next start's mean is drawn here because `_close` runs inside a loop.
+        close = functools.partial(self._close, context, context.random.uniform(context.dim))
         return shrinking.close_if_complete(close, state.replace(generation=generation))
 
-    def _close(self, context: Context, fresh: Attempt, rows: int, state: CMAESState) -> CMAESState:
+    def _close(self, context: Context, mean: jax.Array, rows: int, state: CMAESState) -> CMAESState:
         """Adapt to a generation within the first `rows` rows, and restart if it has stalled."""
         (size, done, trials), (old, records, idle) = state.generation, state.attempt
         normal, score = shrinking.head(trials, rows)
@@ -137,6 +137,8 @@ class CMAES(Algorithm):
             score=score,
             generation=shrinking.Generation(size, jnp.zeros_like(done), trials),
             attempt=trees.where(
-                goes_on, Attempt(new, trees.where(gains, marks, records), idle), fresh
+                goes_on,
+                Attempt(new, trees.where(gains, marks, records), idle),
+                self._attempt(mean, score),
             ),
         )

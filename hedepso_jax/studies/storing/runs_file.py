@@ -36,7 +36,7 @@ def _known(name: str, dim: int) -> dict[str, Any]:
     """What a file need not say about one of our problems."""
     if number := _IN_CEC2022.get(name.lower()):  # whose data may not be installed
         return {"problem": name.lower(), "optimum": CEC2022.biases[number], "is_constrained": False}
-    with contextlib.suppress(ValueError, ImportError):
+    with contextlib.suppress(ValueError):
         problem = suites.get(name, dim)
         facts = {"optimum": problem.optimum, "is_constrained": bool(problem.conditions)}
         return {"problem": problem.name, **facts}

@@ -25,6 +25,7 @@ _COUNTS = ("dim", "run", "seed", "nfev", "njev", "max_evals")
 _FLAGS = {"true": "1", "false": "0"}
 _SPACES = " \N{NO-BREAK SPACE}\N{NARROW NO-BREAK SPACE}"  # which part thousands in many countries
 _GROUPED = r"[-+]?[1-9]\d{{0,2}}(?:[{}]\d{{3}})+"  # as in 12,345, with its mark to fill in
+_SPACED = re.compile(rf"{_GROUPED.format(_SPACES)}(?:[.,]\d*)?")
 
 
 class Sheet(NamedTuple):
@@ -39,15 +40,13 @@ class Sheet(NamedTuple):
 
     def numbers(self, name: str, is_whole: bool = False) -> pd.Series:
         """A column, with NaN where it is blank."""
-        numbers = []
+        numbers, grouped = [], re.compile(_GROUPED.format(self.mark or "."))
         for line, text in self.table[name].items():
             try:
                 number = _number(text.strip().lower(), self.mark)
                 if is_whole and not (number.is_integer() and number >= 0):
                     raise ValueError(text)
-                if name in _COUNTS and re.fullmatch(
-                    _GROUPED.format(self.mark or "."), text.strip()
-                ):
+                if name in _COUNTS and grouped.fullmatch(text.strip()):
                     raise ValueError(text)  # a count of 100.000 is hardly meant as 100
             except ValueError:
                 like = (
@@ -65,7 +64,7 @@ class Sheet(NamedTuple):
 
 def _number(text: str, mark: str | None) -> float:
     text = _FLAGS.get(text, "nan" if text in _ABSENT else text).replace("\N{MINUS SIGN}", "-")
-    if re.fullmatch(rf"{_GROUPED.format(_SPACES)}(?:[.,]\d*)?", text):
+    if _SPACED.fullmatch(text):
         text = re.sub(f"[{_SPACES}]", "", text)
     if mark is None:  # 1,234 may be either
         return float(text)
