@@ -1,4 +1,4 @@
-"""Seconds from the call to the answer in a new process, beside a git revision and SciPy.
+"""Seconds from the call to the answer in a new process, beside SciPy and any git revision.
 
     python benchmarks/first_call.py [REVISION] [--rounds 5] [--works default host]
 
@@ -90,19 +90,24 @@ def seconds_in(tree, name, part="work"):
 
 
 def compare(name, earlier, rounds):
-    contenders = [(earlier, "work"), (beside_release.ROOT, "work")]
-    contenders += [(beside_release.ROOT, "peer")] * bool(WORKS[name][2])
-    seconds = [[seconds_in(tree, name, part) for tree, part in contenders] for _ in range(rounds)]
-    then, now, *peer = np.array(seconds).T
-    row = [name, f"{np.median(then):.3g}", f"{np.median(now):.3g}", measuring.ratio(now, then)]
-    return row + (
-        [f"{np.median(peer[0]):.3g}", measuring.ratio(now, peer[0])] if peer else ["", ""]
-    )
+    """A work's row. `earlier` is a folder with another revision of the package, or None."""
+    trees = {"ours": beside_release.ROOT, "peer": WORKS[name][2] and beside_release.ROOT}
+    trees = {who: tree for who, tree in (trees | {"earlier": earlier}).items() if tree}
+    parts = [(tree, name, "peer" if who == "peer" else "work") for who, tree in trees.items()]
+    seconds = [[seconds_in(*part) for part in parts] for _ in range(rounds)]
+    found = dict(zip(trees, np.array(seconds).T, strict=True))
+
+    def beside(who):
+        if who not in found:
+            return ""
+        return f"{np.median(found[who]):.3g}; ours is {measuring.ratio(found['ours'], found[who])}"
+
+    return [name, f"{np.median(found['ours']):.3g}", beside("peer"), beside("earlier")]
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("revision", nargs="?", default=beside_release.FIRST_RELEASE)
+    parser.add_argument("revision", nargs="?", help="a git revision to time as well")
     parser.add_argument("--rounds", type=int, default=5)
     parser.add_argument("--works", nargs="+", choices=WORKS, default=list(WORKS))
     parser.add_argument("--measure", nargs=2, help=argparse.SUPPRESS)
@@ -112,18 +117,12 @@ def main():
         print(json.dumps({"tree": str(tree), **measure(*options.measure)}))
         return
     with tempfile.TemporaryDirectory() as folder:
-        earlier = Path(folder).resolve()
-        beside_release.unpack(options.revision, earlier)
+        earlier = options.revision and Path(folder).resolve()
+        if earlier:
+            beside_release.unpack(options.revision, earlier)
         rows = [compare(name, earlier, options.rounds) for name in options.works]
     measuring.configure(float32=False)
-    header = [
-        "Work",
-        options.revision,
-        "Working tree",
-        "Ratio (range)",
-        "SciPy's DE",
-        "Ratio to it",
-    ]
+    header = ["Work", "Working tree", "SciPy's DE", options.revision or ""]
     measuring.table(
         f"Median seconds of {options.rounds} rounds on {measuring.machine()}", header, rows
     )

@@ -2,9 +2,7 @@
 
 import collections
 import csv
-import gzip
 from functools import partial
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -15,8 +13,6 @@ from benchmarks.auto import peers, reporting
 from benchmarks.auto.reporting import count, figure, header, kept, line, mean_ratio, ratio
 from hedepso_jax.studies.errors import SOLVED
 from hedepso_jax.studies.reports import statistics
-
-KEPT_RUNS = Path(__file__).parents[1] / "results" / "paper-others-30d.csv.gz"
 
 
 class Runs(NamedTuple):
@@ -151,29 +147,21 @@ def alone(cases, options):
         line(name, *runs_of(case, result).cells(), values)
 
 
-def kept_lsrtde_errors():
-    errors = collections.defaultdict(list)
-    with gzip.open(KEPT_RUNS, "rt") as file:
-        for row in csv.DictReader(file):
-            if row["algorithm"] == "L-SRTDE":
-                errors[row["problem"]].append(float(row["error"]))
-    return errors
-
-
 def cec2017(cases, options):
     """Final errors, by the rank-sum test at 5%. The target only spares runs that count as zero."""
 
     def floored(errors):
         return np.where(np.less_equal(errors, SOLVED), 0, errors)
 
-    lsrtde, outcomes = kept_lsrtde_errors(), collections.defaultdict(list)
+    lsrtde = hp.studies.load("kept:cec2017-30d").select("L-SRTDE").runs.groupby("problem")["error"]
+    outcomes = collections.defaultdict(list)
     never_stopping = {"tol": 0} if options.algorithm == "auto" else {}
     header("Function", "Median error", "L-SRTDE's", "RDEx's")
     for name, make in cases.items():
         case = make()
         rdex = partial(peers.rdex_errors, int(name[1:]), case, options.peer_runs)
         rivals = {
-            "L-SRTDE": lsrtde[case.problem.name],
+            "L-SRTDE": lsrtde.get_group(case.problem.name),
             "RDEx": kept(options.peers, f"RDEx, {name}, {options.peer_runs} runs", rdex),
         }
         result = solve(case, options, max_evals=case.budget, target=case.target, **never_stopping)
