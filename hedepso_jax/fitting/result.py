@@ -31,7 +31,6 @@ class Fit(Result):
         undetermined: in the structure of `x`, whether the error is wider than the bounds.
         reduced_chi2: `fun` for each degree of freedom.
         rivals: for each of `minima`, whether it lies elsewhere and fits about as well.
-        doubts: the reasons for doubt as one number, which `doubt` puts in words.
 
     Example:
         >>> import hedepso_jax as hp
@@ -45,7 +44,7 @@ class Fit(Result):
     undetermined: PyTree = None
     reduced_chi2: jax.Array | None = None
     rivals: jax.Array | None = None
-    doubts: jax.Array | None = None
+    doubts: jax.Array | None = None  # internal: the reasons as one number, which `doubt` words
 
     @property
     def in_doubt(self) -> jax.Array:

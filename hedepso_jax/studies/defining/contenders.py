@@ -30,26 +30,31 @@ class Contender:
     algorithm: Algorithm | Outside
 
     @property
+    def outside(self) -> Outside | None:
+        """The optimiser, if it calls the objective itself."""
+        return self.algorithm if isinstance(self.algorithm, Outside) else None
+
+    @property
     def search(self) -> Algorithm:
         """The algorithm, or for an outside one a stand-in, by which its job is checked."""
-        return (
-            Algorithm(population_size=2) if isinstance(self.algorithm, Outside) else self.algorithm
-        )
+        if isinstance(self.algorithm, Algorithm):
+            return self.algorithm
+        return Algorithm(population_size=2)
 
     def facts(self, dim: int) -> dict[str, Any]:
         """What a report says of it."""
-        if isinstance(self.algorithm, Outside):
+        if self.outside:
             return {"population": None, "caveat": ""}
-        caveat = registry.caveat(self.algorithm) or ""
-        return {"population": int(self.algorithm.size(dim)), "caveat": caveat}
+        caveat = registry.caveat(self.search) or ""
+        return {"population": int(self.search.size(dim)), "caveat": caveat}
 
     @functools.cached_property
     def identity(self) -> dict[str, Any]:
         """What the results under this label depend on."""
         kinds = [type(self.algorithm), type(self.search.polish)]
         own: list[object] = [kind for kind in kinds if user_code.is_own(kind)]
-        if isinstance(self.algorithm, Outside):
-            own = [type(self.algorithm)._optimiser]
+        if self.outside:
+            own = [type(self.outside)._optimiser]
         return {
             "class": kinds[0].__name__,
             "class_code": digests.of(own) if own else "",

@@ -190,7 +190,7 @@ class Study:
         self.precision = checks.choose(wanted, ("float64", "float32"), "precision")
         with working_in(self.precision):
             self._spread(problems, algorithms, cases.read_dims(dims), Path(folder))
-        has_outside = any(isinstance(each.algorithm, outside.Outside) for each in self.contenders)
+        has_outside = any(each.outside for each in self.contenders)
         if has_outside and precision is None and self.precision == "float32":
             notices.warn(
                 "This study is in float32, which rounds away small steps, such as those of SciPy's "
@@ -228,6 +228,6 @@ class Study:
             with spelling.about(cell):
                 make_job(problem, algorithm, self.seed, cell.max_evals, None, None, cell.history)
         for cell in self.cells:
-            if isinstance(cell.contender.algorithm, outside.Outside):
+            if cell.contender.outside:
                 with spelling.about(cell):
                     outside.check_problem(cell.case.problem)

@@ -83,7 +83,7 @@ class Task:
         algorithm = cell.contender.search
         job = make_job(problem, algorithm, study.seed, cell.max_evals, target, None, cell.history)
         self.job, self.frozen = admit(job)
-        if isinstance(cell.contender.algorithm, Outside):
+        if cell.contender.outside:
             self.job, self.shape, self.size = job, None, study.batch or 1
             return
         self.workload = workload_of(self.frozen.problem)
@@ -229,7 +229,6 @@ AnySolver = Solver | OutsideSolver
 
 def solver_for(tasks: list[Task], progress: Progress, first_run: int) -> AnySolver:
     """What solves these tasks, which have one shape."""
-    algorithm = tasks[0].cell.contender.algorithm
-    if isinstance(algorithm, Outside):
-        return OutsideSolver(tasks[0], algorithm, progress)
+    if optimiser := tasks[0].cell.contender.outside:
+        return OutsideSolver(tasks[0], optimiser, progress)
     return Solver(tasks, progress, first_run)

@@ -12,7 +12,6 @@ from hedepso_jax.problem.inventory.record import Differences, Inventory, listed
 from hedepso_jax.search.algorithm import Algorithm
 from hedepso_jax.studies.defining import settings
 from hedepso_jax.studies.defining.contenders import Contender
-from hedepso_jax.studies.defining.outside import Outside
 from hedepso_jax.studies.defining.study import Cell
 from hedepso_jax.studies.storing.store import Shelf, Store
 
@@ -154,7 +153,7 @@ def check(store: Store, shelves: Iterable[Shelf], cells: list[Cell]) -> None:
             found := _of_algorithm(stored, contenders[label]) or _other(of_algorithm.clear)
         ):
             remedy = f"give the algorithm another label, or delete {shelf.path.parent}"
-            if isinstance(contenders[label].algorithm, Outside):
+            if contenders[label].outside:
                 remedy += ". A log or a count that it keeps is part of its code, so reset that"
         elif case and (found := _of_case(stored, case) or _other(of_case.clear)):
             remedy = f"use another folder, or delete {store.path / 'cells' / '*' / shelf.path.name}"

@@ -1,7 +1,6 @@
 """The files that CEC's competitions ask for: a matrix of errors for each function and dimension.
 
-A column is a run, and a row is a share of the budget. CEC2022 adds a last row, with the evaluations
-at which each run ended, and writes 1e-8 for any smaller error.
+A column is a run, and a row is a share of the budget.
 """
 
 import re
@@ -11,13 +10,14 @@ import numpy as np
 import pandas as pd
 
 from hedepso_jax.core import notices
-from hedepso_jax.studies.defining import competitions, spelling
+from hedepso_jax.studies.defining import spelling
+from hedepso_jax.studies.defining.competitions import RULES, Rules
 from hedepso_jax.studies.errors import SOLVED
 from hedepso_jax.studies.results import CELL, HISTORY_FIGURES, RUN, Results
 from hedepso_jax.studies.storing import runs_file, saved_tables
 from hedepso_jax.suites.catalogue import CEC_SUITES
 
-_SUITE_BY_ROWS = {14: "cec2017", 17: "cec2022"}
+_SUITE_BY_ROWS = {rules.rows: suite for suite, rules in RULES.items()}
 _LATEST = 1.1
 _NAME = re.compile(r"(.+)_f?(\d+)_(\d+)d?\.txt", re.IGNORECASE)
 
@@ -56,13 +56,13 @@ def _check_name(path: Path, suite: str, number: int, dim: int) -> None:
         )
 
 
-def _check_runs(runs: pd.DataFrame, suite: str, budget: int) -> None:
+def _check_runs(runs: pd.DataFrame, rules: Rules, budget: int) -> None:
     if (runs["max_evals"] != budget).any():
         raise ValueError(f"its budget is not the competition's {budget:,} evaluations")
     has_stopped, is_solved = runs["status"] == "TARGET_REACHED", runs["error"] <= SOLVED
     if (has_stopped & ~is_solved).any():
         raise ValueError("a tolerance above 1e-8 cut its runs short")
-    if suite == "cec2022" and (is_solved & (runs["status"] == "FINISHED")).any():
+    if rules.records_ending and (is_solved & (runs["status"] == "FINISHED")).any():
         raise ValueError("without tolerance = 1e-8, it is not known when it solved the function")
 
 
@@ -82,12 +82,13 @@ def read(path: Path) -> Results:
             "table of final errors."
         )
     _check_name(path, suite, int(name[2]), dim)
-    budget = competitions.budget(suite, dim)
+    rules = RULES[suite]
+    budget = rules.budget(dim)
     labels = spelling.normal(name[1]), f"{suite}/f{int(name[2])}", dim
-    numbers, marks = np.arange(errors.shape[1]), competitions.cec_fractions(suite, dim)
+    numbers, marks = np.arange(errors.shape[1]), rules.fractions(dim)
     runs = pd.DataFrame(dict(zip(CELL, labels, strict=True)) | {"run": numbers})
     history = runs.loc[numbers.repeat(len(marks))].reset_index(drop=True)
-    if suite == "cec2022":
+    if rules.records_ending:
         runs["nfev"], errors = errors[-1], np.where(errors[:-1] <= SOLVED, 0, errors[:-1])
     fractions = np.tile((marks * budget).round() / budget, len(numbers))
     history = history.assign(
@@ -105,9 +106,10 @@ def file(name: str, runs: pd.DataFrame, history: pd.DataFrame) -> dict[str, str]
     suite, _, number = problem.partition("/f")
     if suite not in CEC_SUITES or dim not in CEC_SUITES[suite].dims:
         raise ValueError("its suite has no format")
-    budget = competitions.budget(suite, dim)
-    _check_runs(runs, suite, budget)
-    marks = (competitions.cec_fractions(suite, dim) * budget).round()
+    rules = RULES[suite]
+    budget = rules.budget(dim)
+    _check_runs(runs, rules, budget)
+    marks = (rules.fractions(dim) * budget).round()
     records = history.assign(mark=(history["fraction"] * budget).round())
     records = records[records["mark"].isin(marks)].drop_duplicates(["mark", "run"])
     if len(records) < len(marks) * len(runs):
@@ -118,9 +120,9 @@ def file(name: str, runs: pd.DataFrame, history: pd.DataFrame) -> dict[str, str]
             "competition's marks, at the end of a generation. Those rows flatter it."
         )
     errors = records.pivot(index="mark", columns="run", values="error")[runs["run"]].to_numpy(float)
-    errors = np.where(errors < SOLVED, SOLVED * (suite == "cec2022"), errors)
+    errors = np.where(errors < SOLVED, SOLVED * rules.records_ending, errors)
     rows = errors.tolist()
-    if suite == "cec2022":
+    if rules.records_ending:
         # A run that stopped early for another reason did not end by solving the function.
         rows.append(np.where(errors[-1] <= SOLVED, runs["nfev"], budget).astype(int).tolist())
     text = "".join(" ".join(map(str, row)) + "\n" for row in rows)

@@ -8,7 +8,6 @@ import jax.numpy as jnp
 
 from hedepso_jax.core import compare, limits
 from hedepso_jax.core.compare import Score
-from hedepso_jax.core.random import Random
 from hedepso_jax.core.settings import setting
 from hedepso_jax.core.trees import concatenate, take
 from hedepso_jax.core.types import Whole
@@ -49,7 +48,7 @@ class Recipe(NamedTuple):
     rate: jax.Array
 
 
-def crossed(context: Context, parent: jax.Array, recipe: Recipe) -> tuple[jax.Array, jax.Array]:
+def _crossed(context: Context, parent: jax.Array, recipe: Recipe) -> tuple[jax.Array, jax.Array]:
     """The trials, and where they took the mutant. A coordinate outside the box is drawn anew."""
     mutant = mutation.current_to_pbest(
         parent, recipe.leader, recipe.plus, recipe.minus, recipe.scale
@@ -124,17 +123,20 @@ class LSRTDE(Algorithm):
         )
 
     def propose(self, state: LSRTDEState, context: Context) -> Proposal:
+        return self._breed(state, context)[0]
+
+    def _breed(self, state: LSRTDEState, context: Context) -> tuple[Proposal, Recipe, jax.Array]:
+        """The next block of trials, how they were made, and where they took the mutant."""
         block = shrinking.block_rows(self.block_size, len(state.position))
         target = context.random.integers(state.generation.size, block)
-        recipe = self._recipe(state, context.random, target)
-        trials, crosses = crossed(context, take(state.position, target), recipe)
-        return Proposal(
-            trials,
-            shrinking.next_block(state.generation, block)[1],
-            memo=(target, jnp.mean(crosses, axis=1, dtype=trials.dtype)),
-        )
+        recipe = self._recipe(state, context, target)
+        trials, crosses = _crossed(context, take(state.position, target), recipe)
+        memo = target, jnp.mean(crosses, axis=1, dtype=trials.dtype)
+        active = shrinking.next_block(state.generation, block)[1]
+        return Proposal(trials, active, memo=memo), recipe, crosses
 
-    def _recipe(self, state: LSRTDEState, random: Random, target: jax.Array) -> Recipe:
+    def _recipe(self, state: LSRTDEState, context: Context, target: jax.Array) -> Recipe:
+        random = context.random
         size, success, block = state.generation.size, state.success_rate, len(target)
         # As in the source, these differ as row numbers, even across the two populations.
         elite_count = jnp.maximum((0.7 * jnp.exp(-7 * success) * size).astype(jnp.int32), 2)

@@ -71,23 +71,20 @@ class RDEx(LSRTDE):
         rate = adaptation.sample_crossover_rates(random, rate, block)
         return Recipe(donors[0][0], donors[1][0], donors[2][0], scale, rate)
 
-    def propose(self, state: RDExState, context: Context) -> Proposal:  # type: ignore[override]
-        random = context.random
-        block = shrinking.block_rows(self.block_size, len(state.position))
-        target = random.integers(state.generation.size, block)
-        usual = self._recipe(state, random, target)
+    def _recipe(  # type: ignore[override]
+        self, state: RDExState, context: Context, target: jax.Array
+    ) -> Recipe:
+        usual = super()._recipe(state, context, target)
         greedy = self._greedy_recipe(state, context, target)
-        recipe = where(context.progress >= self.greedy_from, greedy, usual)
-        trials, crosses = lsrtde.crossed(context, take(state.position, target), recipe)
+        return where(context.progress >= self.greedy_from, greedy, usual)
 
-        is_jolted = (random.uniform(block) < self.jolt_chance)[:, None] & ~crosses
+    def propose(self, state: LSRTDEState, context: Context) -> Proposal:
+        plain, recipe, crosses = self._breed(state, context)
+        random, trials = context.random, plain.points
+        is_jolted = (random.uniform(len(trials)) < self.jolt_chance)[:, None] & ~crosses
         jolt = self.jolt_size * context.width[None] * _cauchy(random.uniform(trials.shape))
-        crossed_share = jnp.mean(crosses, axis=1, dtype=trials.dtype)
-        return Proposal(
-            jnp.where(is_jolted, trials + jolt, trials),
-            shrinking.next_block(state.generation, block)[1],
-            memo=(target, crossed_share, recipe.scale),
-        )
+        points = jnp.where(is_jolted, trials + jolt, trials)
+        return Proposal(points, plain.active, memo=(*plain.memo, recipe.scale))
 
     def _learn(  # type: ignore[override]
         self, state: RDExState, memo: tuple[jax.Array, ...], weights: jax.Array, has_won: jax.Array
