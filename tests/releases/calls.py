@@ -36,6 +36,11 @@ def misfit(parameters):
     return (parameters["tau"] - 7) ** 2 + jnp.sum(jnp.abs(parameters["gain"] - wanted) ** 1.5)
 
 
+def part_and_bore(p):
+    value = jnp.log(p["rate"] / 0.01) ** 2 - jnp.cos(p["phase"] - 3) + (p["weight"] - 4) ** 2
+    return value + (p["bore"] * p["layers"] - 25) ** 2
+
+
 @dataclasses.dataclass(frozen=True)
 class Call:
     """`answer` is the minimum, flat, from the formula. The call stops after `midway` points."""
@@ -124,6 +129,37 @@ CALLS = {
         answer=[1, -2, 0.5, 1.5, 7],
         tolerance=1e-3,
         precision="float32",
+    ),
+    "kinds-of-variable": Call(
+        lambda: {
+            "fun": part_and_bore,
+            "bounds": {
+                "rate": hp.Log(1e-6, 1),
+                "weight": (0, None),
+                "phase": hp.Periodic(-np.pi, np.pi),
+                "layers": hp.Integer(1, 3),
+                "bore": hp.Choice([6.3, 8, 12.5]),
+            },
+            "algorithm": hp.algorithm("rdex", population_size=30, polish=hp.LBFGS()),
+            "seed": 5,
+            "max_evals": 5000,
+        },
+        midway=500,
+        answer=[12.5, 2, 3, 0.01, 4],
+        tolerance=1e-4,
+    ),
+    "rows": Call(
+        lambda: {
+            "fun": valley,
+            "bounds": [(-2, 3)] * 2,
+            "args": (hp.each(np.array([0.5, 1.5])),),
+            "algorithm": "cma-es",
+            "seed": 6,
+            "max_evals": 3000,
+        },
+        midway=100,
+        answer=[[0.5, 0.5], [1.5, 1.5]],
+        tolerance=1e-4,
     ),
 }
 

@@ -26,19 +26,22 @@ DOCUMENTED = {
     "Box": "lower upper",
     "Context": "lower upper width dim progress random better best_index rank order",
     "Context.random": "uniform between integers normal",
+    "Fit": "stderr covariance correlation reduced_chi2 undetermined rivals in_doubt doubt plot",
     "HeDEPSO.init()": "position velocity pbest archive nfev score pbest_score archive_score",
     "HeDEPSO.step()": "fun violation nfev",
     "History": "nfev fun violation diversity",
+    "Minima": "x fun count",
     "Problem": "__call__ error violation dim box fun args optimum",
     "Proposal": "points active memo",
-    "Result": "x fun violation nfev njev nit success status message history best",
+    "Result": "x fun violation nfev njev nit success status message history best at_bounds aux "
+    "minima save load plot __getitem__ __len__",
     "Score": "value violation __getitem__",
     "State": "position score nfev replace extending",
     "studies.Results": "runs history cells select",
     "studies.Study": "read",
 }
 # Users receive these, and do not construct them.
-_RECEIVED = {"Context", "History", "Result", "State", "Status", "studies.Results"}
+_RECEIVED = {"Context", "Fit", "History", "Minima", "Result", "State", "Status", "studies.Results"}
 # The one kind of list that may shrink and must not grow.
 _REQUIRES = " requires"
 
@@ -121,13 +124,16 @@ def _examples(results):
     problem, default = hp.Problem(jnp.sum, [(0, 1)] * 2), hp.HeDEPSO()
     result = hp.minimize(problem, algorithm=Onlooker(), max_evals=200, history=2)
     state = jax.eval_shape(lambda: default.init(problem, jax.random.key(0), 200))
+    fit = hp.least_squares(lambda x: x - jnp.array([0.2, 0.4]), [(0, 1)])
     return seen | {
         "Algorithm": hp.Algorithm(),
         "AskTell": hp.AskTell([(0, 1)] * 2, algorithm=Onlooker()),
         "Box": problem.box,
+        "Fit": fit,
         "HeDEPSO.init()": state,
         "HeDEPSO.step()": jax.eval_shape(functools.partial(default.step, problem), state)[1],
         "History": result.history,
+        "Minima": fit.minima,
         "Problem": problem,
         "Result": result,
         "studies.Results": results,
@@ -175,7 +181,7 @@ def _run_with_defaults():
 
 def _command_line():
     facts = {}
-    for command in ("run", "list", "study", "report"):
+    for command in ("run", "list", "study", "report", "export"):
         usage = _printed(command, "--help").partition("\n\n")[0]
         flags = re.findall(r"\[(--[\w-]+)( ?)", usage)
         facts[f"hedepso {command}"] = [flag + " VALUE" * bool(value) for flag, value in flags]

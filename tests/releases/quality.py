@@ -17,6 +17,9 @@ CASES = {
     "sqp": ("hedepso", "engineering/spring", None, 90),
     "plus": ("hedepso-plus", "classic/rosenbrock", 4, 500),
     "l-shade": ("l-shade", "classic/ackley", 5, 2000),
+    "rdex": ("rdex", "classic/ackley", 5, 1000),
+    "cma-es": ("cma-es", "classic/ackley", 5, 500),
+    "auto": ("auto", "classic/rosenbrock", 8, 150),
 }
 
 
