@@ -76,6 +76,12 @@ def test_the_readmes_tallies(label, page):
     assert is_stated("../README.md", f"[{label}]({page})", " | ".join(found))
 
 
+@pytest.mark.parametrize("rival", ["L-SRTDE", "RDEx", "HeDE-PSO Plus"])
+def test_autos_tallies(rival):
+    runs = errors("cec2017-30d")
+    assert is_stated("auto.md", rival, tally(runs["Auto"] - runs[rival]))
+
+
 def test_the_ranks_of_the_field():
     lines = [line for line in (ROOT / "docs" / "field.md").read_text().splitlines() if "| " in line]
     header, _, *rows = ([cell.strip(" `") for cell in line.split("|")[1:-1]] for line in lines)
