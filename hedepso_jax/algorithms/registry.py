@@ -34,7 +34,7 @@ from hedepso_jax.search.algorithm import Algorithm
 _ENTRIES: dict[str, tuple[type[Algorithm], dict[str, Any], str]] = {
     "hedepso": (HeDEPSO, {}, "HeDE-PSO (Lin et al. 2023), the default"),
     "auto": (Auto, {}, "our own: descents, then wider searches, until the evidence is enough"),
-    "local": (Local, {}, "one descent, by L-BFGS or SQP"),
+    "local": (Local, {}, "one local descent, of the kind that auto would choose"),
     "hedepso-plus": (
         HeDEPSOPlus,
         {},

@@ -135,7 +135,7 @@ class Result:
     at_bounds: PyTree = None
     aux: PyTree = None
     minima: Minima | None = None
-    evidence: Evidence | None = None
+    evidence: Evidence | None = None  # internal: the counts that `message` puts in words
 
     @property
     def success(self) -> jax.Array:

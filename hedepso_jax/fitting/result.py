@@ -44,7 +44,7 @@ class Fit(Result):
     undetermined: PyTree = None
     reduced_chi2: jax.Array | None = None
     rivals: jax.Array | None = None
-    doubts: jax.Array | None = None  # internal: the reasons as one number, which `doubt` words
+    doubts: jax.Array | None = None  # internal: the flags that `doubt` puts in words
 
     @property
     def in_doubt(self) -> jax.Array:

@@ -42,6 +42,8 @@ DOCUMENTED = {
 }
 # Users receive these, and do not construct them.
 _RECEIVED = {"Context", "Fit", "History", "Minima", "Result", "State", "Status", "studies.Results"}
+# Of "auto". The package sets them, and the revision is meant to rise.
+_INTERNAL_SETTINGS = {"revision", "minima"}
 # The one kind of list that may shrink and must not grow.
 _REQUIRES = " requires"
 
@@ -89,7 +91,8 @@ def _values(name, value):
         return [f"{name}={value!r}"]
     facts = [f"{name}={type(value).__name__}"]
     for setting in inspect.signature(type(value)).parameters:
-        facts += _values(f"{name}.{setting}".lstrip("."), getattr(value, setting))
+        if setting not in _INTERNAL_SETTINGS:
+            facts += _values(f"{name}.{setting}".lstrip("."), getattr(value, setting))
     return facts
 
 

@@ -32,13 +32,12 @@ class Auto(Algorithm):
         population_size: the first sample, which holds `x0`.
         gradient: "reverse" or "forward" autodiff, "finite" differences, or "auto" for the first
             of these that the objective supports.
-        revision: that of the method, which stored work records. It cannot be chosen.
-        minima: what the argument of `minimize` sets.
     """
 
     population_size: int | None = samplers.BATCH
     relax_constraints: bool = False
     gradient: str = setting("auto", options=("auto", "reverse", "forward", "finite"))
+    # Internal. These are settings so that stored work records them; `minimize` sets `minima`.
     revision: int = setting(REVISION, REVISION, REVISION)
     minima: int = setting(0, 0, 1000)
 
