@@ -174,7 +174,9 @@ def first_call(options):
 def algorithms(options):
     yield
     problem, share = hp.suites.cec2017(1, DIM), contenders.runs_per_device() // 8
-    works = {name: fastest(contenders.ours(problem, name, share))[1] for name in descriptions()}
+    # These two stop as soon as they have an answer, so a rate would only show a call's overhead.
+    names = [name for name in descriptions() if name not in ("auto", "local")]
+    works = {name: fastest(contenders.ours(problem, name, share))[1] for name in names}
     rates = take_turns(works, options.rounds)
     rows = [
         [f"`{name}`", f"{np.median(found) / 1e6:.2f}", f"{np.median(found / rates['hedepso']):.2f}"]
