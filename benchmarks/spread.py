@@ -7,7 +7,6 @@ of docs/devices.md.
 """
 
 import argparse
-import functools
 
 import jax
 import jax.numpy as jnp
@@ -34,9 +33,19 @@ def pendulum(x, t):
 CASES = [(wave, 100, 100_000), (wave, 300_000, 500), (pendulum, 30_000, 3000)]
 
 
-def solve(objective, size, budget, spread):
-    options = {"args": (np.linspace(0, 5, size),), "max_evals": budget, "progress": False}
-    return int(hp.minimize(objective, [(0, 5)] * 2, spread=spread, **options).nfev)
+def ways_to_solve(objective, size, budget, spread):
+    """A plain call, and one inside `jit`. Each returns its number of evaluations.
+
+    A brief plain call is stepped unless it is spread, so timing only plain calls would credit the
+    second device with what fusing gains.
+    """
+
+    def solve(t):
+        options = {"args": (t,), "max_evals": budget, "progress": False}
+        return hp.minimize(objective, [(0, 5)] * 2, spread=spread, **options).nfev
+
+    t, fused = np.linspace(0, 5, size), jax.jit(solve)
+    return {f"{spread}, plain": lambda: int(solve(t)), f"{spread}, jit": lambda: int(fused(t))}
 
 
 def main():
@@ -47,10 +56,7 @@ def main():
     measuring.configure(options.float32)
     rows = []
     for case in CASES:
-        works = dict(
-            fastest({spread: functools.partial(solve, *case, spread)})
-            for spread in ("runs", "population")
-        )
+        works = dict(fastest(ways_to_solve(*case, spread)) for spread in ("runs", "population"))
         alone, spread = take_turns(works, options.rounds).values()
         label = f"{case[0].__name__}, {case[1]:,}"
         rows.append([label, f"{1e6 / np.median(alone):.3g}", ratio(spread, alone)])
