@@ -46,8 +46,9 @@ def measure(name, solver, runs):
     budget, target = 10_000 * problem.dim, problem.optimum + 1e-6 * max(abs(problem.optimum), 1)
     if solver in OURS:
         options = {"algorithm": OURS[solver], "runs": runs, "target": target, "progress": False}
-        hp.minimize(problem, max_evals=budget // 10, **options)
-        seconds, result = timed(lambda: hp.minimize(problem, **options))
+        work = functools.partial(hp.minimize, problem, max_evals=budget, **options)
+        work()  # with a smaller budget it could be stepped, and leave the fused loop uncompiled
+        seconds, result = timed(work)
         return np.sum(np.asarray(result.fun) <= target), seconds
     best = (runs, np.inf)  # failures, and then seconds
     for set_up in applied_peers.PEERS[solver]:
