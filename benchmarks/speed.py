@@ -174,8 +174,8 @@ def first_call(options):
 def algorithms(options):
     yield
     problem, share = hp.suites.cec2017(1, DIM), contenders.runs_per_device() // 8
-    # These two stop as soon as they have an answer, so a rate would only show a call's overhead.
-    names = [name for name in descriptions() if name not in ("auto", "local")]
+    # The rate of a search that stops as soon as it has an answer would only show a call's overhead.
+    names = [name for name in descriptions() if not hp.algorithm(name)._stops_by_itself]
     works = {name: fastest(contenders.ours(problem, name, share))[1] for name in names}
     rates = take_turns(works, options.rounds)
     rows = [
