@@ -26,6 +26,8 @@ from hedepso_jax.runner.minimize import minimize
 from hedepso_jax.search.algorithm import Algorithm
 from hedepso_jax.search.records import Context, Proposal, State
 
+__version__ = "0.2.0"
+
 __all__ = [
     "BFGS",
     "LBFGS",

@@ -1,6 +1,7 @@
-"""Tests run in float64 on two CPU devices; the `precision` fixture adds float32."""
+"""Tests run in float64 on two CPU devices; the fixtures `precision` and `new_user` add float32."""
 
 import collections
+import functools
 import gc
 import itertools
 import os
@@ -11,6 +12,7 @@ import jax
 import pytest
 from hypothesis import HealthCheck, settings
 
+import hedepso_jax as hp
 from hedepso_jax.runner import choice
 
 # The tests share a cache of their own, as a user's processes would.
@@ -92,9 +94,20 @@ def pytest_collection_finish():
 
 
 @pytest.fixture(params=["float64", "float32"])
-def precision(request):
+def precision(request, monkeypatch):
+    """JAX's mode, which is also the `dtype` of every call."""
+    for name in ("minimize", "fit", "least_squares", "AskTell"):
+        monkeypatch.setattr(hp, name, functools.partial(getattr(hp, name), dtype=request.param))
     jax.config.update("jax_enable_x64", request.param == "float64")
     yield request.param
+    jax.config.update("jax_enable_x64", True)
+
+
+@pytest.fixture
+def new_user():
+    """JAX as it comes, in its 32-bit mode."""
+    jax.config.update("jax_enable_x64", False)
+    yield
     jax.config.update("jax_enable_x64", True)
 
 

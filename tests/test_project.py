@@ -1,47 +1,34 @@
 """The manual's examples and links, and the citation."""
 
-import os
+import importlib.metadata
 import re
 import shutil
 import subprocess
 import sys
-import tomllib
 from pathlib import Path
 
 import pytest
 
 import hedepso_jax as hp
 from hedepso_jax.algorithms.registry import descriptions
+from tests.releases import manual
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = manual.pages(ROOT)
+PROGRAMS = manual.programs(ROOT)
 
 
-def examples(page):
-    return "\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL))
-
-
-@pytest.fixture
-def python(tmp_path):
-    environment = os.environ | {"XDG_CACHE_HOME": str(tmp_path)}
-    return lambda *words: subprocess.run(
-        [sys.executable, *words], cwd=tmp_path, env=environment, check=True
-    )
-
-
-@pytest.mark.parametrize("page", list(filter(examples, PAGES)), ids=lambda page: page.name)
-def test_the_examples_run(page, tmp_path, python):
-    (tmp_path / "example.py").write_text(examples(page))
-    # pyparsing's complaints about an older matplotlib are both a UserWarning and a deprecation.
-    filters = "-Werror::UserWarning", "-Werror::RuntimeWarning", "-Wignore::DeprecationWarning"
-    python(*filters, "example.py")
+@pytest.mark.parametrize("page", PROGRAMS)
+def test_the_examples_run(page, tmp_path):
+    manual.run(PROGRAMS[page], tmp_path)
 
 
 @pytest.mark.thorough
-def test_the_example_algorithm_runs_on_the_command_line(tmp_path, python):
+def test_the_example_algorithm_runs_on_the_command_line(tmp_path):
     page = ROOT / "docs" / "own-algorithm.md"
-    (tmp_path / "steps.py").write_text(examples(page).partition("result = ")[0])
-    python("-m", "hedepso_jax", *re.search(r"^hedepso (run .*)", page.read_text(), re.M)[1].split())
+    (tmp_path / "steps.py").write_text(PROGRAMS[page.name].partition("result = ")[0])
+    command = re.search(r"^hedepso (run .*)", page.read_text(), re.M)[1]
+    manual.python(tmp_path, "-m", "hedepso_jax", *command.split())
 
 
 def test_links_lead_somewhere():
@@ -97,6 +84,6 @@ def test_the_site_fails_on_a_broken_link(link, missing, tmp_path):
     assert missing is None or missing in built.stderr
 
 
-def test_the_citation_has_the_packages_version():
-    version = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["version"]
-    assert f"version: {version}" in (ROOT / "CITATION.cff").read_text().splitlines()
+def test_the_citation_and_the_installed_package_have_its_version():
+    assert f"version: {hp.__version__}" in (ROOT / "CITATION.cff").read_text().splitlines()
+    assert importlib.metadata.version("hedepso-jax") == hp.__version__

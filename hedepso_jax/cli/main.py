@@ -2,6 +2,7 @@
 
 import argparse
 import contextlib
+import io
 import json
 import os
 import sys
@@ -97,13 +98,11 @@ def configure_jax(float32: bool = False) -> None:
     if not is_chosen:
         with contextlib.suppress(RuntimeError):  # called from a program that has started JAX
             use_all_cores()
-    folder = disk.cache_folder()
-    if "JAX_COMPILATION_CACHE_DIR" not in os.environ and folder is not None:
-        with contextlib.suppress(OSError):  # without a writable home, go without
-            folder.mkdir(parents=True, exist_ok=True)
-            if os.access(folder, os.W_OK):
-                jax.config.update("jax_compilation_cache_dir", str(folder))
-                jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
+    # Its programs hold the user's objective and data, and loading one runs it.
+    if "JAX_COMPILATION_CACHE_DIR" not in os.environ and (folder := disk.private_folder("jax")):
+        jax.config.update("jax_compilation_cache_dir", str(folder))
+        jax.config.update("jax_compilation_cache_max_size", disk.LARGEST_BYTES)
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
 
 
 @flags.turned_off()
@@ -168,6 +167,8 @@ def _list(options: argparse.Namespace) -> int:
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command and return its exit code. An error is one line on standard error."""
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a name may hold letters that a code page lacks
+        sys.stdout.reconfigure(errors="backslashreplace")
     options = _parser().parse_args(arguments)
     commands = {"run": _run, "list": _list, "study": _study}
     commands |= {"report": studies.report, "export": studies.export}

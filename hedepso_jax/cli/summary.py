@@ -88,7 +88,7 @@ def as_text(summary: dict[str, Any]) -> str:
             f"({summary['evaluations']:,} in {summary['seconds']:.2f} s, "
             f"after {summary['compile_seconds']:.1f} s of compiling)"
         ),
-        "device": f"{summary['devices']} × {summary['device']}, {summary['precision']}",
+        "device": f"{summary['devices']} x {summary['device']}, {summary['precision']}",
     }
     if set(summary["status"]) - {"FINISHED", "TARGET_REACHED"}:
         rows["status"] = ", ".join(f"{count} {name}" for name, count in summary["status"].items())
@@ -96,6 +96,6 @@ def as_text(summary: dict[str, Any]) -> str:
         rows["note"] = f"this algorithm is {summary['caveat']}"
     title = (
         f"{summary['algorithm']} on {summary['problem']}, {summary['dim']} variables: "
-        f"{runs:,} × {summary['max_evals']:,} evaluations, seed {summary['seed']}"
+        f"{runs:,} x {summary['max_evals']:,} evaluations, seed {summary['seed']}"
     )
     return "\n".join([title, *(f"  {name:<9}{text}" for name, text in rows.items())])

@@ -27,7 +27,6 @@ _FROM_SCIPY = {
     "strategy": "algorithm",
     "rng": "seed",
     "disp": "progress",
-    "maximize": "an objective that returns minus the value, and negate result.fun",
     "workers": "hp.use_all_cores() with runs or spread='population'; for a host function, "
     "hp.host(fun, vectorized=True) with a pool of your own inside it",
     "vectorized": "hp.host(fun, vectorized=True). A JAX objective is vectorised for you",
@@ -136,6 +135,8 @@ def explaining_keywords(
         for name in keywords:
             if name in _FROM_SCIPY:
                 raise TypeError(f"{name} is SciPy's argument. Here, use {_FROM_SCIPY[name]}.")
+            if name == "maximize":
+                raise TypeError("To maximise, return minus the value, and negate result.fun.")
             if hints and name in hints:
                 raise TypeError(f"{name} is another library's argument. Here, use {hints[name]}.")
             if name not in names:

@@ -4,10 +4,11 @@ import dataclasses
 
 import jax
 
+from hedepso_jax.core import trees
 from hedepso_jax.core.types import PyTree
 
 
-@jax.tree_util.register_dataclass
+@trees.register_in_order
 @dataclasses.dataclass(frozen=True, eq=False)
 class Minima:
     """The best distinct minima in which descents ended, best first, on the axis after the runs'.

@@ -1,16 +1,18 @@
-"""JAX's debugging flags, which are meant for the user's functions and not for the solver.
+"""JAX's modes: those that the solver needs, and those that the user's own code expects.
 
 The solver marks what is unknown with NaN, and its loops cannot run without `jit`. So each public
-entry turns the flags off, and they are turned on again around the user's own code.
+entry turns the debugging flags off, and they are turned on again around the user's own code. Code
+that is not traced, such as a host function or a callback, also gets the user's own precision back.
 """
 
 import contextlib
 import contextvars
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 
 import jax
 import jax.experimental
 import numpy as np
+from jax.typing import DTypeLike
 
 _OFF: dict[str, object] = {
     "debug_nans": False,
@@ -27,7 +29,11 @@ _users: contextvars.ContextVar[Mapping[str, object] | None] = contextvars.Contex
 
 
 def _present() -> dict[str, object]:
-    return {name: getattr(jax.config, f"jax_{name}") for name in _OFF}
+    return {name: getattr(jax.config, f"jax_{name}") for name in (*_OFF, "enable_x64")}
+
+
+def _mode(name: str) -> Callable[[object], contextlib.AbstractContextManager[object]]:
+    return vars(jax if hasattr(jax, name) else jax.experimental)[name]
 
 
 @contextlib.contextmanager
@@ -37,7 +43,7 @@ def _set(flags: Mapping[str, object], users: Mapping[str, object] | None) -> Ite
         stack.callback(_users.reset, token)
         for name, value in flags.items():
             if present[name] != value:
-                stack.enter_context(getattr(jax, name)(value))
+                stack.enter_context(_mode(name)(value))
         yield
 
 
@@ -49,10 +55,10 @@ def turned_off() -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def restored(is_tracing: bool = False) -> Iterator[None]:
+def restored(is_tracing: bool = False, keeps_precision: bool = False) -> Iterator[None]:
     """For the user's code. Without `jit`, its loops could not be traced."""
-    users = _users.get() or {}
-    with _set({n: v for n, v in users.items() if not (is_tracing and n == "disable_jit")}, None):
+    kept = {"disable_jit": is_tracing, "enable_x64": keeps_precision}
+    with _set({name: on for name, on in (_users.get() or {}).items() if not kept.get(name)}, None):
         yield
 
 
@@ -61,7 +67,11 @@ def is_on(name: str) -> bool:
     return bool((_users.get() or _present())[name])
 
 
-def in_precision(dtype: np.dtype) -> contextlib.AbstractContextManager[object]:
+def users_precision() -> np.dtype:
+    """The precision that JAX had when the user made the call."""
+    return np.dtype(np.float64 if is_on("enable_x64") else np.float32)
+
+
+def in_precision(dtype: DTypeLike) -> contextlib.AbstractContextManager[object]:
     """JAX's 64-bit mode, or its 32-bit mode, for this thread."""
-    mode = vars(jax if hasattr(jax, "enable_x64") else jax.experimental)["enable_x64"]
-    return mode(bool(dtype == np.float64))
+    return _mode("enable_x64")(bool(np.dtype(dtype) == np.float64))

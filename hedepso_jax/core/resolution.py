@@ -11,11 +11,12 @@ import numpy as np
 _SAMPLE = 512
 _WIDEST_TABLE = 64  # columns that are judged one by one
 # Rounding does harm above this share of the span. Large numbers are often times, which need more.
-_HARMFUL, _HARMFUL_IF_LARGE = 1e-3, 4e-5
+_HARMFUL, _HARMFUL_IF_LARGE = 1e-3, 1e-5
 # A smaller span, as a share of the size, may be the rounding noise of a constant.
 _NOISE, _NOISE_IF_LARGE = 1e-9, 1e-13
 
-WIDEN = "turn on float64 with jax.config.update('jax_enable_x64', True)"
+TURN_ON = "begin your program with jax.config.update('jax_enable_x64', True)"
+WIDEN = f"use float64: leave dtype out, and if the call is still in float32, {TURN_ON}"
 
 
 def remedy(dtype: np.dtype, change: str) -> str:
@@ -31,6 +32,14 @@ def largest_whole(dtype: np.dtype) -> int:
 def is_large(size: Any, dtype: np.dtype) -> Any:
     """Whether a float of this size has hardly any digits after the point."""
     return size >= largest_whole(dtype) / 16
+
+
+def overflows(array: np.ndarray, dtype: np.dtype) -> bool:
+    """Whether these are whole numbers that would wrap round in as few bits as `dtype` has."""
+    if array.dtype.kind not in "iu" or array.itemsize <= dtype.itemsize or not array.size:
+        return False
+    limits = np.iinfo(f"{array.dtype.kind}{dtype.itemsize}")
+    return not limits.min <= array.min() <= array.max() <= limits.max
 
 
 def sample(array: np.ndarray) -> np.ndarray:
@@ -85,13 +94,14 @@ def _is_blurred(column: np.ndarray, dtype: np.dtype) -> bool:
     is_coarse = step > span * (_HARMFUL_IF_LARGE if is_far else _HARMFUL)
     if not span or not (is_coarse or is_far):
         return False
-    rounded, rises, falls = column.astype(dtype), column[1:] > column[:-1], column[1:] < column[:-1]
-    is_axis = not (rises.any() and falls.any()) and np.sum(rises | falls) >= 2
+    gaps = np.diff(column.astype(float))
+    gaps = gaps[gaps != 0]
+    is_axis = len(gaps) >= 2 and (np.all(gaps > 0) or np.all(gaps < 0))
+    # A long axis may be resolved as a whole, and still lose the distances between its neighbours.
+    is_coarse |= bool(is_axis and step > _HARMFUL * np.quantile(np.abs(gaps), 0.25))
     if column.dtype == dtype:  # rounded before it came here, unless it holds small whole numbers
         is_exact = size <= largest_whole(dtype) and not np.any(column % 1)
         return bool(is_coarse and not is_exact and (is_far or is_axis))
-    if np.array_equal(rounded.astype(column.dtype), column):
+    if np.array_equal(column.astype(dtype).astype(column.dtype), column):
         return False
-    varies = is_axis or span > size * (_NOISE_IF_LARGE if is_far else _NOISE)
-    merges = is_axis and np.mean((rises | falls) & (rounded[1:] == rounded[:-1])) > 0.1
-    return bool(varies and (is_coarse or merges))
+    return bool(is_coarse and (is_axis or span > size * (_NOISE_IF_LARGE if is_far else _NOISE)))

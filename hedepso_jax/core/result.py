@@ -68,6 +68,7 @@ _MESSAGES = {
     ),
     Status.CONVERGED: "The search converged, within its tolerance.",
 }
+_MINUS_INFINITY = "The objective is -inf at x, so it has no finite minimum."
 
 
 @jax.tree_util.register_dataclass
@@ -94,13 +95,14 @@ class History:
     diversity: jax.Array
 
 
-@jax.tree_util.register_dataclass
+@trees.register_in_order
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class Result:
     """The outcome of `minimize`. With `runs`, every field has a leading axis of that length.
 
     With `each`, the axis of the rows comes before that. Such a result has a `len`, and can be
-    indexed and iterated over. See docs/results.md.
+    indexed and iterated over. Outside a JAX transformation it holds NumPy's arrays and numbers.
+    See docs/results.md.
 
     Attributes:
         x: the best point, in the structure of the bounds.
@@ -140,7 +142,7 @@ class Result:
     @property
     def success(self) -> jax.Array:
         """Whether the answer is finite and feasible, and has not run away."""
-        # In a 32-bit process, JAX would round a loaded 1e300 to infinity.
+        # In a 32-bit process, JAX would round 1e300 to infinity.
         numpy: Any = np if isinstance(self.fun, np.ndarray | np.generic) else jnp
         is_bounded = self.status != Status.UNBOUNDED.value
         return numpy.isfinite(self.fun) & (self.violation == 0) & is_bounded
@@ -150,12 +152,11 @@ class Result:
         """The status in words. For several runs it is an array of strings."""
         messages = np.array([_MESSAGES[status] for status in Status], object)
         status = np.asarray(self.status)
+        found = messages[status.ravel()]
+        found[np.ravel((status == Status.NOT_FINITE) & np.isneginf(self.fun))] = _MINUS_INFINITY
         if self.evidence is None:
-            return messages[status]
-        found, counts = (
-            messages[status.ravel()],
-            jax.tree.map(np.ravel, jax.device_get(self.evidence)),
-        )
+            return found.reshape(status.shape)[()]
+        counts = jax.tree.map(np.ravel, jax.device_get(self.evidence))
         for run in np.flatnonzero(np.isin(status, (Status.FINISHED, Status.CONVERGED))):
             own = jax.tree.map(itemgetter(run), counts)
             found[run] = in_words(own, status.flat[run] == Status.CONVERGED)
@@ -187,7 +188,7 @@ class Result:
 
     @classmethod
     def load(cls, path: str | os.PathLike[str], like: PyTree = None) -> Self:
-        """Read what `save` wrote. The arrays are NumPy's, so float64 survives a 32-bit process.
+        """Read what `save` wrote.
 
         Lists, tuples and dicts come back as they were. Any other class, such as a NamedTuple or
         an Equinox model, comes back as a dict of its leaves by path, unless `like` is given.
@@ -200,7 +201,7 @@ class Result:
             ValueError: if the file is damaged, is no result or has a newer format, or if `like`
                 does not fit it.
         """
-        return result_file.load(cls, path, like)
+        return trees.as_numpy(result_file.load(cls, path, like))
 
     def plot(self, ax: "Axes | None" = None, **style: Any) -> "Axes":
         """Draw the best feasible value against the evaluations. It needs `history` and matplotlib.
@@ -258,7 +259,7 @@ class Result:
 
     @property
     def __array_struct__(self) -> object:
-        # Not `__array__`, by which the digests of checkpoints and studies recognise an array.
+        # Not `__array__`, by which a result in `args` would be taken for an array of data.
         holder = np.empty((), object)
         holder[()] = self
         return holder.__array_struct__

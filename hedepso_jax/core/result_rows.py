@@ -5,7 +5,7 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
-from hedepso_jax.core import checks, flags, trees
+from hedepso_jax.core import checks, trees
 
 Tree = TypeVar("Tree")
 
@@ -21,13 +21,9 @@ def select(tree: Tree, shape: tuple[int, ...], index: object) -> Tree:
         place = parts + (slice(None),) * (leaf.ndim - len(shape))
         if checks.is_traced(leaf) or trees.is_key(leaf):
             return leaf[place]
-        chosen = np.asarray(np.asarray(leaf)[place])
-        return jax.device_put(chosen) if isinstance(leaf, jax.Array) else chosen
+        return np.asarray(leaf)[place]
 
-    if checks.is_traced(tree):
-        return jax.tree.map(rows, tree)
-    with flags.in_precision(np.dtype(np.float64)):  # so that every leaf keeps its type
-        return jax.tree.map(rows, tree)
+    return jax.tree.map(rows, tree)
 
 
 def best_index(fun: np.ndarray, violation: np.ndarray) -> np.ndarray:
@@ -41,7 +37,7 @@ def _checked(index: object, shape: tuple[int, ...]) -> tuple[Any, ...]:
     try:
         np.broadcast_to(False, shape)[parts]
     except (IndexError, OverflowError) as error:
-        runs = " × ".join(map(str, shape))
+        runs = " x ".join(map(str, shape))
         raise IndexError(f"This result holds {runs} runs: {str(error).strip()}.") from None
     return parts
 

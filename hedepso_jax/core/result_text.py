@@ -2,6 +2,7 @@
 
 import html
 import itertools
+import locale
 import sys
 from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -9,7 +10,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import jax
 import numpy as np
 
-from hedepso_jax.core import result_rows, trees
+from hedepso_jax.core import named, result_rows, trees
 from hedepso_jax.core.types import PyTree
 
 if TYPE_CHECKING:
@@ -39,14 +40,14 @@ def summarise(result: "Result", status_name: Callable[[int], str]) -> Summary:
         counts = {name: str(getattr(result, name)) for name in ("nfev", "njev", "nit")}
         outcome = {"message": result.message, "success": str(result.success)}
         return Summary("Result", outcome | {"fun": str(result.fun)} | _point(result) | counts)
-    runs = " × ".join(map(str, result.fun.shape))
+    runs = " x ".join(map(str, result.fun.shape))
     title = f"Result of {runs} run" + "s" * (runs != "1")
     return Summary(title, _runs(result, status_name) if result.fun.size else {})
 
 
 def as_text(summary: Summary) -> str:
     """Labelled lines, with one for each variable."""
-    lines = [summary.title]
+    lines, indent = [summary.title], max([_LABEL_WIDTH, *map(len, summary.rows)])
     for label, content in summary.rows.items():
         if not isinstance(content, str):
             width = max((len(name) for name, _ in content), default=0)
@@ -54,8 +55,12 @@ def as_text(summary: Summary) -> str:
                 _hanging(f"{name:<{width}} = " if name and value else name, value)
                 for name, value in content
             )
-        lines.append(_hanging(f"{label:>{_LABEL_WIDTH}}: ", content))
-    return "\n".join(lines)
+        lines.append(_hanging(f"{label:>{indent}}: ", content))
+    text = "\n".join(lines)
+    # The user's own names stay as they are, unless the terminal or a new file could not hold them.
+    for encoding in (getattr(sys.stdout, "encoding", None), locale.getpreferredencoding(False)):
+        text = text.encode(encoding or "utf-8", "backslashreplace").decode(encoding or "utf-8")
+    return text
 
 
 def as_html(summary: Summary) -> str:
@@ -139,7 +144,7 @@ def _flagged(flags: list[tuple[str, np.ndarray]]) -> Iterator[str]:
 
 
 def named_arrays(tree: PyTree) -> list[tuple[str, np.ndarray]]:
-    leaves = jax.tree.leaves_with_path(tree)
+    leaves = ((path, on_host(leaf)) for path, leaf in named.leaves_as_written(tree))
     return [(_name(path), leaf) for path, leaf in leaves if isinstance(leaf, np.ndarray)]
 
 

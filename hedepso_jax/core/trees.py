@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from hedepso_jax.core import checks, forms
+from hedepso_jax.core import checks, forms, named
 from hedepso_jax.core.types import PyTree
 
 Tree = TypeVar("Tree")
@@ -205,6 +205,30 @@ def register(cls: type, leaves: tuple[str, ...], static: tuple[str, ...] = ()) -
     jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
 
 
+def register_in_order(cls: type[Tree]) -> type[Tree]:
+    """Make a dataclass a pytree whose dicts keep their order, through `jit` and `tree.map` too."""
+    names = [field.name for field in dataclasses.fields(cls)]  # type: ignore[arg-type]
+
+    def flatten(node: object) -> tuple[list[Any], None]:
+        parts = (named.keeping_order(getattr(node, name)) for name in names)
+        return list(zip(map(jax.tree_util.GetAttrKey, names), parts, strict=True)), None
+
+    jax.tree_util.register_pytree_with_keys(
+        cls, flatten, lambda _, parts: cls(*map(named.as_written, parts))
+    )
+    return cls
+
+
+def as_numpy(tree: Tree) -> Tree:
+    """Turn each array into NumPy's, and each one without axes into a NumPy number."""
+
+    def converted(leaf: Any) -> Any:
+        leaf = np.array(leaf) if isinstance(leaf, jax.Array) and not is_key(leaf) else leaf
+        return leaf[()] if isinstance(leaf, np.ndarray) and not leaf.ndim else leaf
+
+    return jax.tree.map(converted, tree)
+
+
 class Wrapper:
     """A node that `unwrap_static` takes off before a user's function sees the tree."""
 
@@ -284,13 +308,17 @@ def is_key(leaf: object) -> TypeGuard[jax.Array]:
 
 def wrap_static(tree: PyTree, is_data: Callable[[Any], bool] = is_numeric) -> PyTree:
     """Hide every leaf that is not data (a function, a string, a file) from JAX."""
-    return jax.tree.map(lambda leaf: leaf if is_data(leaf) else Static(leaf), tree)
+    return jax.tree.map(
+        lambda leaf: leaf if is_data(leaf) else Static(leaf), named.keeping_order(tree)
+    )
 
 
 def unwrap_static(tree: PyTree) -> PyTree:
     """Undo `wrap_static`."""
 
-    def is_static(node: object) -> bool:
-        return isinstance(node, Wrapper)
+    def unwrapped(node: Any) -> Any:
+        if isinstance(node, named.Ordered):
+            return {key: unwrap_static(part) for key, part in node.items()}
+        return node.unwrapped() if isinstance(node, Wrapper) else node
 
-    return jax.tree.map(lambda x: x.unwrapped() if is_static(x) else x, tree, is_leaf=is_static)
+    return jax.tree.map(unwrapped, tree, is_leaf=lambda x: isinstance(x, Wrapper | named.Ordered))

@@ -5,19 +5,18 @@ import math
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import numpy as np
 
 from hedepso_jax.algorithms.auto.algorithm import Auto
 from hedepso_jax.algorithms.registry import as_algorithm
 from hedepso_jax.core import checks, flags, trees
-from hedepso_jax.core.types import Array, PyTree, Real
+from hedepso_jax.core.types import PyTree, Real
 from hedepso_jax.fitting import data, misfit, probing
 from hedepso_jax.fitting.appraisal import Appraiser
 from hedepso_jax.fitting.plot import Source
 from hedepso_jax.fitting.result import Fit
 from hedepso_jax.problem import losses
-from hedepso_jax.problem.bounds import Bounds
+from hedepso_jax.problem.bounds import Bounds, as_box
 from hedepso_jax.problem.noisy import Noisy
 from hedepso_jax.problem.problem import Problem, Sequel
 from hedepso_jax.runner.job import as_problem
@@ -44,6 +43,7 @@ def _problem(
     function: Callable[..., Any], bounds: Bounds | None, args: PyTree, options: dict[str, Any]
 ) -> Problem:
     """Takes what belongs to the problem out of `options`."""
+    bounds = as_box(bounds, is_for_fit=True) if bounds is not None else None
     constraints, integrality = options.pop("constraints", None), options.pop("integrality", None)
     has_aux = options.pop("has_aux", False)
     return as_problem(function, bounds, args, constraints, integrality, options.get("x0"), has_aux)
@@ -60,14 +60,18 @@ def _check_function(function: object, name: str) -> None:
 
 
 def _loss(name: str, scale: Real) -> losses.Loss:
-    scale = checks.within(scale, "f_scale", 0, np.finfo(checks.float_type()).max)
+    scale = checks.within(scale, "f_scale", 0, 1e30)
     if not checks.is_traced(scale) and scale == 0:
         raise ValueError("f_scale must be above 0. It is the size of the largest usual residual.")
     return losses.Loss(checks.choose(name, losses.NAMES, "loss"), scale)
 
 
 def _solve(
-    problem: Problem, source: Source, is_absolute: bool, omitted: Array, options: dict[str, Any]
+    problem: Problem,
+    source: Source,
+    is_absolute: bool,
+    measured: data.Data | None,
+    options: dict[str, Any],
 ) -> Fit:
     if is_absolute not in (True, False):
         raise ValueError(f"absolute_sigma must be True or False, but is {is_absolute!r}.")
@@ -75,7 +79,7 @@ def _solve(
     if isinstance(algorithm, Auto) and options.get("minima") is None:
         options["minima"] = algorithm.minima or _MINIMA
     sized = problem.with_sized_residuals()
-    appraiser = functools.partial(Appraiser, is_absolute=bool(is_absolute), omitted=omitted)
+    appraiser = functools.partial(Appraiser, is_absolute=bool(is_absolute), measured=measured)
     reserve = probing.most_evaluations(problem.dim) + (sized is not problem)
     found = minimize(trees.changed(sized, sequel=Sequel(appraiser, reserve)), **options)
     assert isinstance(found, Fit)
@@ -83,7 +87,7 @@ def _solve(
         return found
     if sized is not problem:  # that call is the first run's
         is_first = np.arange(found.fun.size, dtype=np.int32).reshape(found.fun.shape) == 0
-        found = trees.changed(found, nfev=jax.device_put(np.asarray(found.nfev) + is_first))
+        found = trees.changed(found, nfev=found.nfev + is_first)
     shape, count = found.fun.shape, len(problem.table[0]) if problem.table else 1
     rows = np.arange(math.prod(shape)).reshape(shape) // (math.prod(shape) // count)
     return found._from(source._replace(rows=rows))
@@ -126,8 +130,7 @@ def least_squares(
     """
     _check_function(residuals, "residuals")
     problem = trees.changed(_problem(residuals, bounds, args, options), loss=_loss(loss, f_scale))
-    none = np.zeros((), int)
-    return _solve(problem, Source(problem, none), absolute_sigma, none, options)
+    return _solve(problem, Source(problem, np.zeros((), int)), absolute_sigma, None, options)
 
 
 @_explaining_keywords
@@ -186,4 +189,4 @@ def fit(
     conditions = misfit.conditions(problem, constraints, args)
     problem = trees.changed(problem, loss=chosen, conditions=conditions)
     source = Source(problem, np.zeros((), int), model)
-    return _solve(problem, source, absolute_sigma, measured.omitted, options)
+    return _solve(problem, source, absolute_sigma, measured, options)

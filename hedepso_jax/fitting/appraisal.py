@@ -10,7 +10,7 @@ import numpy as np
 from hedepso_jax.core import notices, trees
 from hedepso_jax.core.result import Result, Status
 from hedepso_jax.core.types import Array
-from hedepso_jax.fitting import probing, verdict
+from hedepso_jax.fitting import data, probing, verdict
 from hedepso_jax.fitting.doubts import Doubt
 from hedepso_jax.fitting.probing import Prober, Slopes
 from hedepso_jax.fitting.result import Fit
@@ -31,7 +31,7 @@ def _refuse_column_against_row(frozen: Problem, count: int) -> None:
     is_square = side > 1 and side**2 == count
     if is_square and (side, 1) in shapes and all(math.prod(shape) < count for shape in shapes):
         raise ValueError(
-            f"There are {side} × {side} residuals, because data of shape ({side}, 1) met a row "
+            f"There are {side} x {side} residuals, because data of shape ({side}, 1) met a row "
             f"of {side} and were broadcast. Pass that column as .ravel(). If you do want every "
             "pair, add its axis inside the function, as in y[:, None]."
         )
@@ -48,7 +48,7 @@ class Appraiser:
         is_traced: bool,
         *,
         is_absolute: bool,
-        omitted: Array,
+        measured: data.Data | None,
     ) -> None:
         problem = job.problem
         if is_traced and problem.uses_host:
@@ -56,7 +56,10 @@ class Appraiser:
                 "A fit with a host function cannot run inside jit, vmap or grad. Call it outside "
                 "them; hp.each fits many data sets."
             )
-        self._problem, self._is_absolute, self._omitted = problem, is_absolute, omitted
+        if measured is not None:
+            data.check_size(measured)
+        self._problem, self._is_absolute = problem, is_absolute
+        self._omitted = np.zeros((), int) if measured is None else measured.omitted
         self._size, self._is_traced = probing.output_sizes(problem)[0], is_traced
         _refuse_column_against_row(problem, self._size)
         self._prober: Prober | None = None
@@ -88,19 +91,19 @@ class Appraiser:
             found, nfev, njev = batch.by_row(self._verdicts(self._prober, flat), shape)
             stderr = layout.unflatten(found.stderr)
         is_unfinished = ~search.success | ~_is_done(search)
+        order = layout.written_order
         added = {
             "nfev": search.nfev + nfev,
             "njev": search.njev + njev,
             "at_bounds": layout.unflatten(found.at_bounds),
             "stderr": stderr,
-            "covariance": found.covariance,
+            "covariance": found.covariance[..., order[:, None], order],
             "undetermined": layout.unflatten(found.undetermined),
             "reduced_chi2": found.reduced_chi2,
             "rivals": None if result.minima is None else found.rivals,
             "doubts": found.doubts | (is_unfinished * np.int32(Doubt.UNFINISHED)),
         }
-        with np.errstate(over="ignore"):
-            return Fit(**fields | (added if self._is_traced else jax.device_put(added)))
+        return Fit(**fields | added)
 
     def _verdicts(self, prober: Prober, flat: Result) -> tuple[Verdict, Array, Array]:
         """Also returns the evaluations and the Jacobians that each took."""

@@ -250,11 +250,13 @@ def _order(x: Samples, y: Samples) -> Samples:
     return Samples(np.argsort(line, kind="stable").astype(np.int32), x.has_rows)
 
 
-def _check_size(y: Samples, weights: Samples) -> None:
+def check_size(measured: Data) -> None:
+    """Refuse data whose residuals the working precision cannot square."""
+    y, weights = measured.y, measured.weights
     if checks.is_traced((y, weights)):
         return
     sizes = jax.tree.map(
-        lambda a, b: np.abs(a).max(initial=0) * b.max(initial=0), y.tree, weights.tree
+        lambda a, b: float(np.abs(a).max(initial=0)) * b.max(initial=0), y.tree, weights.tree
     )
     size, (least, most) = max(jax.tree.leaves(sizes)), verdict.squarable()
     if size > most or 0 < size < least:
@@ -284,7 +286,6 @@ def read(x: PyTree, y: PyTree, sigma: PyTree, nan_policy: str) -> Data:
         else Samples(_whitening(matrix, weights), False)
     )
     if not omits:
-        _check_size(values, weights)
         return Data(predictors, values, weights, arrangement, np.zeros((), int))
 
     def count_omitted(value: Array, weight: Array) -> Array:
@@ -297,5 +298,4 @@ def read(x: PyTree, y: PyTree, sigma: PyTree, nan_policy: str) -> Data:
     predictors, values = (
         s._replace(tree=jax.tree.map(_filled, s.tree)) for s in (predictors, values)
     )
-    _check_size(values, weights)
     return Data(predictors, values, weights, arrangement, omitted)

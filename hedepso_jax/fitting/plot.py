@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import jax
 import numpy as np
 
-from hedepso_jax.core import result_plot, trees
+from hedepso_jax.core import flags, named, result_plot, trees
 from hedepso_jax.core.types import PyTree
 from hedepso_jax.fitting import data, misfit
 from hedepso_jax.problem.host import HostFunction
@@ -29,13 +29,20 @@ class Source(NamedTuple):
     model: Callable[..., Any] | None = None
 
 
-def _called(function: Callable[..., Any], has_aux: bool, params: PyTree, *args: PyTree) -> PyTree:
-    if isinstance(function, HostFunction) and function.vectorized:
-        output = function.fun.content(jax.tree.map(lambda leaf: leaf[None], params), *args)
+def _called(
+    function: Callable[..., Any], has_aux: bool, dtype: np.dtype, params: PyTree, *args: PyTree
+) -> PyTree:
+    if not isinstance(function, HostFunction):
+        with flags.in_precision(dtype):
+            output = function(named.map_in_order(jax.device_put, params), *args)
+            return jax.device_get(value_and_extras(output)[0] if has_aux else output)
+    if function.vectorized:
+        output = function.fun.content(
+            named.map_in_order(lambda leaf: np.asarray(leaf)[None], params), *args
+        )
         return jax.tree.map(
             lambda leaf: leaf[0], value_and_extras(output)[0] if has_aux else output
         )
-    params = params if isinstance(function, HostFunction) else jax.device_put(params)
     output = function(params, *args)
     return value_and_extras(output)[0] if has_aux else output
 
@@ -99,12 +106,14 @@ def _dots(count: int) -> dict[str, Any]:
     }
 
 
-def draw(source: Source, params: PyTree, axes: "Axes | None", style: dict[str, Any]) -> "Axes":
+def draw(
+    source: Source, params: PyTree, dtype: np.dtype, axes: "Axes | None", style: dict[str, Any]
+) -> "Axes":
     """Residuals are data less fit, in units of sigma if that was given."""
     problem, row = source.problem, int(source.rows)
     args = problem.args_of_row(row)
     if source.model is None:
-        residuals = flat_residuals(_called(problem.fun, problem.has_aux, params, *args), np)
+        residuals = flat_residuals(_called(problem.fun, problem.has_aux, dtype, params, *args), np)
         axes = result_plot.checked(axes)
         axes.axhline(0, color="0.6", linewidth=0.8)
         axes.plot(residuals, **_dots(len(residuals)) | style)
@@ -114,7 +123,7 @@ def draw(source: Source, params: PyTree, axes: "Axes | None", style: dict[str, A
     def predict(x: PyTree) -> PyTree:
         assert source.model is not None
         return data.stacked(
-            _called(source.model, problem.has_aux, params, x, *args[misfit.DATA_ARGS :])
+            _called(source.model, problem.has_aux, dtype, params, x, *args[misfit.DATA_ARGS :])
         )
 
     x, y, weights = args[:3]

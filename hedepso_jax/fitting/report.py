@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from operator import itemgetter
 from typing import TYPE_CHECKING
 
 import jax
@@ -24,9 +25,7 @@ Rows = dict[str, str | list[Variable]]
 
 def _entries(tree: PyTree, like: PyTree) -> Iterator[tuple[str, float]]:
     """Each real number with its name, in the order of the covariance."""
-    for (name, model), leaf in zip(
-        result_text.named_arrays(like), jax.tree.leaves(tree), strict=True
-    ):
+    for (name, model), (_, leaf) in zip(*map(result_text.named_arrays, (like, tree)), strict=True):
         parts = {"": leaf}
         if np.iscomplexobj(model):
             is_flag = leaf.dtype == bool
@@ -40,15 +39,15 @@ def _entries(tree: PyTree, like: PyTree) -> Iterator[tuple[str, float]]:
 def with_error(value: float, error: float) -> str:
     """Two digits of the error, and the value to the same place."""
     if not (0 < error < math.inf and math.isfinite(value)):
-        return f"{value:.8g}" + " ± inf" * (error == math.inf)
+        return f"{value:.8g}" + " +/- inf" * (error == math.inf)
     place = math.floor(math.log10(error)) - 1
     size = math.floor(math.log10(max(abs(value), error)))
     if size - place > 12:
-        return f"{value:.12g} ± {error:.2g}"
+        return f"{value:.12g} +/- {error:.2g}"
     if -4 <= size <= 6 and place <= 2:
-        return f"{value:.{max(-place, 0)}f} ± {error:.{max(-place, 0)}f}"
+        return f"{value:.{max(-place, 0)}f} +/- {error:.{max(-place, 0)}f}"
     digits = size - place
-    return f"({value / 10.0**size:.{digits}f} ± {error / 10.0**size:.{digits}f})e{size:+03}"
+    return f"({value / 10.0**size:.{digits}f} +/- {error / 10.0**size:.{digits}f})e{size:+03}"
 
 
 def _parameters(fit: "Fit") -> list[Variable]:
@@ -82,7 +81,7 @@ def _rivals(fit: "Fit") -> list[Variable]:
     lines = []
     for place in np.flatnonzero([] if fit.rivals is None else fit.rivals):
         assert fit.minima is not None
-        x = jax.tree.map(lambda leaf: leaf[place, ...], fit.minima.x)  # noqa: B023
+        x = jax.tree.map(itemgetter(place), fit.minima).x
         values = [f"{name} = {value:.4g}" for name, value in _entries(x, fit.x)]
         shown = ", ".join(values[:_MOST_PAIRS] + ["..."] * (len(values) > _MOST_PAIRS))
         lines.append(Variable("", f"fun {fit.minima.fun[place]:.6g} at {shown}"))
@@ -94,7 +93,7 @@ def _of_one(fit: "Fit") -> Rows:
         "in doubt": fit.doubt,
         "x": _parameters(fit),
         "fun": f"{fit.fun:.10g}",
-        "reduced χ²": f"{fit.reduced_chi2:.4g}",
+        "reduced chi2": f"{fit.reduced_chi2:.4g}",
         "correlated": _correlations(fit),
         "also fits": _rivals(fit),
         "violation": str(fit.violation) * bool(fit.violation != 0),
@@ -118,7 +117,7 @@ def summarise(fit: "Fit", plain: Summary, is_one_row: bool) -> Summary:
         return Summary(
             "Fit", {"message": rows["message"], "success": rows["success"]} | _of_one(fit) | counts
         )
-    shape = " × ".join(f"{length:,}" for length in fit.fun.shape)
+    shape = " x ".join(f"{length:,}" for length in fit.fun.shape)
     kept = {label: rows[label] for label in ("status", "success", "nfev")}
     if is_one_row:
         best = result_rows.best_index(np.ravel(fit.fun), np.ravel(fit.violation))
@@ -128,4 +127,4 @@ def summarise(fit: "Fit", plain: Summary, is_one_row: bool) -> Summary:
     spread = "lowest {:.4g}, median {:.4g}, highest {:.4g}".format(
         *reduced[[0, len(reduced) // 2, -1]]
     )
-    return Summary(f"{shape} fits", kept | {"reduced χ²": spread} | _doubts_of_many(fit))
+    return Summary(f"{shape} fits", kept | {"reduced chi2": spread} | _doubts_of_many(fit))

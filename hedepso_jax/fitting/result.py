@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-@jax.tree_util.register_dataclass
+@trees.register_in_order
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class Fit(Result):
     """The outcome of `fit` or `least_squares`: a `Result` whose `fun` is the sum of squares.
@@ -90,7 +90,7 @@ class Fit(Result):
             raise ValueError("Choose one row to plot, as in found[0].plot().")
         if self.fun.ndim:
             return self.best().plot(ax, **style)
-        return plot.draw(source, jax.device_get(self.x), ax, style)
+        return plot.draw(source, self.x, self.fun.dtype, ax, style)
 
     def _from(self, source: Source | None) -> Self:
         """The source is no part of the pytree, so it never reaches a trace or a file."""

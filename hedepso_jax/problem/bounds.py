@@ -8,11 +8,10 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
-from hedepso_jax.core import checks, trees
-from hedepso_jax.core.named import Named
+from hedepso_jax.core import checks
+from hedepso_jax.core.named import Named, keeping_order
 from hedepso_jax.core.trees import numpy_for
 from hedepso_jax.core.types import Array, PyTree
-from hedepso_jax.problem import key_order
 from hedepso_jax.problem.box import Box, imaginary_side
 from hedepso_jax.problem.chart import Kind
 from hedepso_jax.problem.layout import Layout, as_floats, is_array_like, without_functions
@@ -144,7 +143,39 @@ def _is_plain(bounds: Any) -> bool:
     return not any(x is None or isinstance(x, Variable) or np.iscomplexobj(x) for x in leaves)
 
 
-def as_box(bounds: Bounds | None) -> Box:
+def _as_sides(bounds: Any, is_for_fit: bool) -> Box | None:
+    """Read `curve_fit`'s (lows, highs), or return None if the bounds are not in that form.
+
+    For two variables it has the shape of two pairs, so it is refused where both readings are valid.
+    Tuples in a list are always pairs. So are tuples in a tuple and lists in a list, except in a
+    fit, where people also write their lows and highs that way.
+    """
+    if type(bounds) not in (list, tuple) or len(bounds) != 2 or checks.is_traced(bounds):
+        return None
+    is_tuple, has_tuples = type(bounds) is tuple, all(type(side) is tuple for side in bounds)
+    if not (is_tuple and not has_tuples) and not (is_for_fit and is_tuple == has_tuples):
+        return None
+    try:
+        sides = np.array(np.broadcast_arrays(*(as_floats(side, "bounds") for side in bounds)))
+    except ValueError:  # kinds of variable, or sides of two lengths
+        return None
+    if sides.ndim != 2 or not np.all(sides[0] <= sides[1]):
+        return None
+    may_be_pairs = all(np.shape(side) == (2,) and side[0] <= side[1] for side in bounds)
+    if may_be_pairs and np.any(sides[0] == sides[1]):  # which `curve_fit` does not allow
+        return None
+    # As pairs, ([0, 0], [1, 1]) would leave nothing to search.
+    if may_be_pairs and np.any(sides[:, 0] < sides[:, 1]) and sides[0, 1] != sides[1, 0]:
+        (a, b), (c, d) = sides.tolist()
+        raise ValueError(
+            f"The bounds {bounds!r} may be a pair for each variable, or curve_fit's lows and "
+            f"highs. For the first, write {[(a, b), (c, d)]}. For the second, write "
+            f"{[(a, c), (b, d)]}."
+        )
+    return Box(*sides)
+
+
+def as_box(bounds: Bounds | None, is_for_fit: bool = False) -> Box:
     """Read a Box, a `scipy.optimize.Bounds`, or a list or dict of pairs and kinds of variable."""
     if isinstance(bounds, Box):
         return bounds
@@ -154,6 +185,8 @@ def as_box(bounds: Bounds | None) -> Box:
         raise ValueError(f"The bounds are missing. {_USAGE} Or give x0, to search outward from it.")
     if isinstance(bounds, Mapping | Variable):
         return _box_of(_named(bounds))
+    if (box := _as_sides(bounds, is_for_fit)) is not None:
+        return box
     if not _is_plain(bounds):
         return _box_of(_stacked(bounds))
     try:
@@ -188,5 +221,4 @@ def around(start: PyTree) -> Box:
     def is_vector(node: PyTree) -> bool:
         return is_array_like(node) and len(node) > 0
 
-    box = _box_of(jax.tree.map(free, without_functions(start), is_leaf=is_vector))
-    return trees.changed(box, _key_orders=key_order.unsorted_in(start))
+    return _box_of(jax.tree.map(free, without_functions(keeping_order(start)), is_leaf=is_vector))

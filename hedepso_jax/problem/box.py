@@ -9,10 +9,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from hedepso_jax.core import checks, limits, notices, resolution, trees
+from hedepso_jax.core import checks, limits, named, resolution, trees
 from hedepso_jax.core.trees import numpy_for
 from hedepso_jax.core.types import Array, Flag, PyTree
-from hedepso_jax.problem import key_order
 from hedepso_jax.problem.chart import Chart, Kind
 from hedepso_jax.problem.layout import Layout, as_floats, is_array_like
 
@@ -41,8 +40,8 @@ class Box:
     """Lower and upper bounds, given as arrays or as matching pytrees of arrays.
 
     The objective receives points of that structure. A single number on one side bounds every
-    variable. The attributes `lower` and `upper` are flat vectors of length `dim`. There,
-    and in the points that the objective gets, a dict's keys are in alphabetical order.
+    variable. The attributes `lower` and `upper` are flat vectors of length `dim`, in which a
+    dict's keys are in alphabetical order. Your functions get a dict in the order that you wrote.
     A side may be infinite, and `lower` and `upper` then hold the coordinates that are searched.
     Complex bounds limit the real and the imaginary parts.
 
@@ -80,8 +79,10 @@ class Box:
         if not sum(map(math.prod, shapes)):
             raise ValueError("The bounds are empty. Give a low and a high for each variable.")
         is_complex = [any(map(np.iscomplexobj, pair)) for pair in zip(lows, highs, strict=True)]
+        if structure.num_nodes > 1:
+            written = named.keeping_order(upper if isinstance(lower, numbers.Number) else lower)
+            structure = jax.tree.structure(written, is_leaf=is_array_like)
         self.layout = Layout(structure, shapes, tuple(np.flatnonzero(is_complex).tolist()))
-        self._key_orders = key_order.unsorted_in((upper, lower))
         self.lower, self.upper = (
             _join(list(map(_real_parts, side, shapes, is_complex))) for side in (lows, highs)
         )
@@ -190,27 +191,15 @@ class Box:
     def __repr__(self) -> str:
         return "Box(lower={!r}, upper={!r})".format(*self.limits())
 
-    @property
-    def key_orders(self) -> key_order.Orders:
-        """The keys of those of its dicts that were not written in sorted order."""
-        return vars(self).get("_key_orders", {})
-
-    def _faults(self, is_bad: Array, fault: str) -> list[str]:
-        """The message for the first variable whose bounds are bad, if there is one."""
-        low, high = self.limits()
-        return [
-            f"The bounds of {self.layout.variable(index)} are "
-            f"[{low[index]}, {high[index]}]: {fault}"
-            for index in np.flatnonzero(is_bad)[:1]
-        ]
-
     def refuse(self, is_bad: Array, fault: str) -> None:
         """Raise for the first variable whose bounds are bad, naming it."""
-        for message in self._faults(is_bad, fault):
-            raise ValueError(message)
+        low, high = self.limits()
+        for index in np.flatnonzero(is_bad)[:1]:
+            name = self.layout.variable(index)
+            raise ValueError(f"The bounds of {name} are [{low[index]}, {high[index]}]: {fault}")
 
     def check_resolution(self, integrality: Array | None) -> None:
-        """Refuse bounds that the working precision cannot search, and warn if it hardly can."""
+        """Refuse bounds that the working precision cannot search."""
         if checks.is_traced((self, integrality)):
             return
         dtype, inner = checks.float_type(), self.in_working_precision()
@@ -222,16 +211,11 @@ class Box:
         is_outside = (inner.lower < lower) | (inner.upper > upper)
         # A range that is narrower still is a way of fixing the variable.
         is_free = width > _FIXED * size
-        is_empty = is_outside & (is_free | is_whole)
-        self.refuse(is_empty, f"{dtype} has no number between them. {advice}")
         skips = f"{dtype} skips whole numbers beyond {largest:,}. {advice}"
-        has_gaps = is_whole & (size > largest) & (width > 0)
-        self.refuse(has_gaps & (np.maximum(lower, -upper) > largest / 2), skips)
+        self.refuse(is_whole & (size > largest) & ((width > 0) | is_outside), skips)
         is_coarse = width < _FEWEST_FLOATS * np.spacing(size.astype(dtype)).astype(float)
         is_coarse &= ~is_whole & (is_free | (is_outside & (size > largest) & (width > 0)))
-        coarse = f"{dtype} has few numbers between them, so the answer will be coarse. {advice}"
-        for message in self._faults(has_gaps, skips) or self._faults(is_coarse, coarse):
-            notices.warn(message)
+        self.refuse(is_coarse, f"{dtype} has too few numbers between them. {advice}")
 
     def _check(self, dtype: np.dtype) -> None:
         if checks.is_traced(self):

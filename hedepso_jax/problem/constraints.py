@@ -193,6 +193,10 @@ def _between(function: Callable[..., Any], low: np.ndarray, high: np.ndarray) ->
     return trees.changed(condition, is_exact=tuple(is_exact.tolist()))
 
 
+def _taken(places: Array, x: jax.Array) -> jax.Array:
+    return x[places]
+
+
 def _from_scipy(constraint: Any, box: Box) -> Condition:
     sides = (_numbers(getattr(constraint, name), name).ravel() for name in ("lb", "ub"))
     low, high = np.broadcast_arrays(*sides)
@@ -208,12 +212,14 @@ def _from_scipy(constraint: Any, box: Box) -> Condition:
     if hasattr(constraint, "fun"):
         return _between(constraint.fun, low, high)
     if getattr(constraint, "A", None) is None:  # scipy.optimize.Bounds
-        return trees.changed(_between(jnp.ravel, low, high), is_flat=True)
+        in_order = jax.tree_util.Partial(_taken, box.layout.written_order)
+        return trees.changed(_between(in_order, low, high), is_flat=True)
     matrix = np.atleast_2d(_numbers(constraint.A, "A"))
     if matrix.shape[1] != box.dim:
         raise ValueError(
             f"A LinearConstraint has {matrix.shape[1]} columns for {box.dim} variables."
         )
+    matrix = matrix[:, np.argsort(box.layout.written_order)]
     return trees.changed(_between(jax.tree_util.Partial(dot, matrix), low, high), is_flat=True)
 
 

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from hedepso_jax.core import checks, trees
+from hedepso_jax.core import checks, named, trees
 from hedepso_jax.core.types import Array, PyTree
 from hedepso_jax.problem.layout import Layout
 from hedepso_jax.problem.noisy import Noisy, as_key
@@ -32,9 +32,9 @@ class HostFunction:
                 "A function wrapped in hp.host was called from traced code. Wrap the whole "
                 "objective or constraint in hp.host, and pass that to hp.minimize."
             )
-        x = jax.tree.map(np.array, x)
+        x = named.map_in_order(np.array, x)
         if self.vectorized:
-            return np.asarray(self.fun.content(jax.tree.map(lambda v: v[None], x), *args))[0]
+            return np.asarray(self.fun.content(named.map_in_order(lambda v: v[None], x), *args))[0]
         return self.fun.content(x, *args)
 
 

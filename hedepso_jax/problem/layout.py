@@ -9,7 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from hedepso_jax.core import checks
+from hedepso_jax.core import checks, named
 from hedepso_jax.core.named import Named
 from hedepso_jax.core.trees import numpy_for
 from hedepso_jax.core.types import Array, PyTree
@@ -59,6 +59,7 @@ class Layout:
     """The structure of a point: its pytree and the shape of each leaf.
 
     The leaves at the places `complexes` have their real parts first, and then their imaginary ones.
+    A plain dict has its leaves in JAX's sorted order, but is handed out in the user's.
     """
 
     structure: Any  # a PyTreeDef, which JAX's stubs do not declare as a type
@@ -72,6 +73,21 @@ class Layout:
     @functools.cached_property
     def _is_vector(self) -> bool:
         return self.structure.num_nodes == 1 and len(self.shapes[0]) == 1 and not self.complexes
+
+    @functools.cached_property
+    def _plain(self) -> PyTree:
+        """The user's own structure, around the number of each leaf."""
+        return named.as_written(self.structure.unflatten(range(len(self.shapes))))
+
+    @functools.cached_property
+    def _plain_structure(self) -> Any:
+        return jax.tree.structure(self._plain)
+
+    @functools.cached_property
+    def written_order(self) -> np.ndarray:
+        """The places in the flat vector of the variables, as the user wrote them."""
+        places = np.split(np.arange(sum(self._sizes)), np.cumsum(self._sizes))
+        return np.concatenate([places[leaf] for _, leaf in named.leaves_as_written(self._plain)])
 
     def unflatten(self, x: Array) -> PyTree:
         """Turn flat vectors, with any leading axes, into the user's structure.
@@ -88,13 +104,14 @@ class Layout:
                 part = real | imaginary if x.dtype == bool else real + 1j * imaginary
             leaves.append(part.reshape(x.shape[:-1] + shape))
             start += size
-        return self.structure.unflatten(leaves)
+        point = self.structure.unflatten(leaves)
+        return point if self.structure == self._plain_structure else named.as_written(point)
 
     def leaves_of(self, tree: PyTree) -> list[Any]:
         """What stands in the place of each leaf."""
         if self.structure.num_nodes > 1:
-            tree = _in_order(without_functions(tree), self.structure.unflatten(self._sizes))
-        return self.structure.flatten_up_to(tree)
+            tree = _in_order(without_functions(named.as_written(tree)), self._plain)
+        return self._plain_structure.flatten_up_to(tree)
 
     def flatten(self, tree: PyTree, what: str) -> Array:
         """Turn one point into shape (D,), or a stack of n points into (n, D)."""
@@ -102,7 +119,7 @@ class Layout:
             leaves = self.leaves_of(tree)
         except (ValueError, TypeError):
             raise ValueError(
-                f"{what} must have the structure of the bounds, {self.structure}, "
+                f"{what} must have the structure of the bounds, {self._plain_structure}, "
                 f"but has {jax.tree.structure(tree)}. "
                 "For a dict of bounds, give a dict with the same keys."
             ) from None

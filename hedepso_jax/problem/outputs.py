@@ -1,5 +1,6 @@
 """Checks on what the user's functions return, and on whether JAX can trace them."""
 
+import contextlib
 import math
 from types import ModuleType
 from typing import Any
@@ -123,6 +124,12 @@ class TakesLeaves:
     """Marks a function that is already traced, and takes only the traced leaves of the args."""
 
 
+def _full_products() -> contextlib.AbstractContextManager[object]:
+    """Unless asked, a GPU multiplies float32 matrices with 3 digits, and a TPU with 2."""
+    chosen = jax.config.jax_default_matmul_precision  # type: ignore[attr-defined]
+    return jax.default_matmul_precision(chosen or "highest")
+
+
 def call_traced(function: PyTree, x: PyTree, data: PyTree, what: str) -> Any:
     """Call a function of the user's, explaining the failure if JAX cannot trace it.
 
@@ -131,7 +138,7 @@ def call_traced(function: PyTree, x: PyTree, data: PyTree, what: str) -> Any:
     if isinstance(function, TakesLeaves):
         return function(x, *jax.tree.leaves(data))  # type: ignore[operator]
     try:
-        with flags.restored(is_tracing=checks.is_traced(x)):
+        with flags.restored(checks.is_traced(x), keeps_precision=True), _full_products():
             return trees.unwrap_static(function)(x, *trees.unwrap_static(data))
     except (*_UNTRACEABLE, TypeError, ValueError, IndexError) as error:
         if "masked array" in str(error):

@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from hedepso_jax.core import checks, trees
+from hedepso_jax.core import checks, named, trees
 from hedepso_jax.core.types import Array, PyTree
-from hedepso_jax.problem import constraints, key_order, rows
+from hedepso_jax.problem import constraints, rows
 from hedepso_jax.problem.bounds import Bounds, as_box
 from hedepso_jax.problem.box import Box
 from hedepso_jax.problem.chart import Kind
@@ -85,7 +85,6 @@ class Problem:
         if not callable(fun):
             raise TypeError(f"The objective must be a function or a Problem, but is {fun!r}.")
         args = tuple(args) if type(args) in (tuple, list) else (args,)
-        orders = key_order.unsorted_in(args)
         args, self.table = rows.split(args)
         if has_aux not in (True, False):
             raise ValueError(f"has_aux must be True or False, but is {has_aux!r}.")
@@ -103,10 +102,9 @@ class Problem:
         self.integrality = _integer_flags(integrality, self.box)
         # A callable pytree, such as a Partial or an Equinox module, has its arrays traced.
         self.function = trees.wrap_static(fun, lambda x: trees.is_numeric(x) and hasattr(x, "ndim"))
-        self.data = trees.wrap_static(jax.tree.map(_column_as_array, args))
+        self.data = trees.wrap_static(named.map_in_order(_column_as_array, args))
         self._given_args = args
-        self._original_args = jax.tree.map(lambda leaf: leaf, args)
-        self._key_orders = {**orders, **self.box.key_orders}
+        self._original_args = named.map_in_order(lambda leaf: leaf, args)
         self.conditions = tuple(map(self.sized, as_conditions(constraints, self.box, args)))
 
     @property
@@ -163,11 +161,6 @@ class Problem:
     def original_args(self) -> tuple[Any, ...]:
         """`args`, with any columns of tables as they were given."""
         return vars(self).get("_original_args") or self.args
-
-    @property
-    def key_orders(self) -> key_order.Orders:
-        """The keys of those dicts in the bounds and args that were not written in sorted order."""
-        return vars(self).get("_key_orders", {})
 
     def without_host_data(self) -> "Problem":
         """Drop the data if no traced function reads it. The runner then hands over `host_args`."""

@@ -7,7 +7,7 @@ from typing import Any, TypeAlias
 import jax
 import numpy as np
 
-from hedepso_jax.core import checks, limits, trees
+from hedepso_jax.core import checks, limits, named, trees
 from hedepso_jax.core.types import Array, PyTree
 
 Table: TypeAlias = list[Array]  # each array of a problem's `each`, with all its rows
@@ -41,7 +41,11 @@ def each(rows: PyTree) -> Each:
     if _is_sequence(rows) and len(rows) and not _is_sequence(rows[0]):
         if not all(trees.same_structure(row, rows[0]) for row in rows):
             raise ValueError("The rows in hp.each must all have the same structure.")
-        rows = jax.tree.map(lambda *leaves: list(leaves), *rows, is_leaf=_is_sequence)
+        structure = jax.tree.structure(named.keeping_order(rows[0]), is_leaf=_is_sequence)
+        leaves = (jax.tree.leaves(row, is_leaf=_is_sequence) for row in rows)
+        rows = structure.unflatten(map(list, zip(*leaves, strict=True)))  # type: ignore[attr-defined]
+    if not _is_sequence(rows):
+        rows = named.keeping_order(rows)
     stacked = jax.tree.map(_as_rows, rows, is_leaf=_is_sequence)
     count(jax.tree.leaves(stacked))
     return Each(stacked)
@@ -111,7 +115,7 @@ def split(args: PyTree) -> tuple[PyTree, Table | None]:
         raise ValueError(checks.MASKED)
 
     def first(node: Each) -> PyTree:
-        return jax.tree.map(lambda a: Row(_at_hand(a)[0]), node.rows)
+        return named.as_written(jax.tree.map(lambda a: Row(_at_hand(a)[0]), node.rows))
 
     return _replaced(args, is_each, first), list(map(_at_hand, table))
 
@@ -134,4 +138,11 @@ def _replaced(tree: PyTree, is_marked: Callable[[Any], bool], new: Callable[[Any
     def is_leaf(node: PyTree) -> bool:
         return is_marked(node) or not any(map(is_marked, jax.tree.leaves(node, is_marked)))
 
-    return jax.tree.map(lambda node: new(node) if is_marked(node) else node, tree, is_leaf=is_leaf)
+    def replaced(node: PyTree) -> PyTree:
+        if is_leaf(node):
+            return new(node) if is_marked(node) else node
+        parts = {key: _replaced(node[key], is_marked, new) for key in sorted(node)}
+        return {key: parts[key] for key in node}
+
+    # A plain dict is visited in the order of its leaves, and keeps the order of its keys.
+    return jax.tree.map(replaced, tree, is_leaf=lambda node: type(node) is dict or is_leaf(node))

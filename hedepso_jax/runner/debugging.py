@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from hedepso_jax.core import flags, trees
+from hedepso_jax.core import checks, flags, named, trees
 from hedepso_jax.core.types import PyTree
 from hedepso_jax.problem.constraints import Condition
 from hedepso_jax.problem.host import HostFunction, host
@@ -26,12 +26,16 @@ def _as_jax(tree: PyTree) -> PyTree:
     def is_plain(leaf: object) -> bool:
         return type(leaf) is np.ndarray and trees.is_numeric(leaf)
 
-    return jax.tree.map(lambda leaf: jnp.asarray(leaf) if is_plain(leaf) else leaf, tree)
+    return named.map_in_order(lambda leaf: jnp.asarray(leaf) if is_plain(leaf) else leaf, tree)
 
 
-def untraced(problem: Problem, keeps_numpy: bool) -> Problem:
-    """For `jax_disable_jit`: each function gets real values, one point at a time."""
-    args = problem.args if keeps_numpy else _as_jax(problem.args)
+def untraced(problem: Problem, as_given: bool) -> Problem:
+    """Make host functions of a problem's own, which then get real values, one point at a time.
+
+    Unless they are to get them `as_given`, the point and the data become JAX's arrays.
+    """
+    dtype, converted = checks.float_type(), (lambda tree: tree) if as_given else _as_jax
+    args = problem.args_of_row() if as_given else _as_jax(problem.args)
 
     def eager(function: PyTree, takes_args: bool, takes_key: bool = False) -> PyTree:
         original = trees.unwrap_static(function)
@@ -39,8 +43,9 @@ def untraced(problem: Problem, keeps_numpy: bool) -> Problem:
             return function
 
         def call(x: PyTree, *given: PyTree) -> PyTree:
-            own = args if problem.table is None else _as_jax(given[takes_key:])
-            return original(_as_jax(x), *given[:takes_key], *own * takes_args)
+            with flags.in_precision(dtype):
+                own = args if problem.table is None else converted(given[takes_key:])
+                return original(converted(x), *given[:takes_key], *own * takes_args)
 
         return trees.Static(host(call))
 
@@ -72,7 +77,7 @@ def examine(job: Job, place: int, request: Request, answer: Answer) -> None:
     differentiate = {"reverse": jax.jacrev, "forward": jax.jacfwd}.get(request.derivative or "")
     for row in np.flatnonzero(is_faulty & np.asarray(answer.answered))[:1]:
         x, key = trees.take(request.inputs, row)
-        with flags.restored():
+        with flags.restored(keeps_precision=True):
             for function in functions:
                 function(x)
                 if differentiate and (request.reads_constraints or function is functions[0]):

@@ -10,7 +10,8 @@ import numpy as np
 from hedepso_jax.core import notices
 from hedepso_jax.core.result import Result, Status
 from hedepso_jax.problem.problem import Problem
-from hedepso_jax.runner.intake import spoilt, ways
+from hedepso_jax.runner.compiling.traces import bound_functions
+from hedepso_jax.runner.intake import handing
 
 _NO_THROW = (
     "Pass throw=False to the solver (diffeqsolve, for diffrax): failed solves then count as NaN, "
@@ -34,22 +35,19 @@ def errors_of_callbacks() -> Iterator[None]:
 
 
 def _count_nan(data: object) -> int:
-    array = ways.as_numbers(data)
+    array = handing.as_numbers(data)
     return 0 if array is None or array.dtype.kind not in "fc" else int(np.isnan(array).sum())
 
 
 def name_nan_in_data(problem: Problem, frozen: Problem, result: Result) -> None:
     """Warn if no run found a finite value, and the data hold NaN."""
-    if not np.all(np.asarray(result.status) == Status.NOT_FINITE):
+    if not np.all((result.status == Status.NOT_FINITE) & ~np.isneginf(result.fun)):
         return
     places = {
-        f"args[{place}]": [*spoilt.held_by([arg]), *jax.tree.leaves(arg)]
-        for place, arg in enumerate(problem.original_args)
+        f"args[{place}]": jax.tree.leaves(arg) for place, arg in enumerate(problem.original_args)
     }
-    places["an array that the objective uses"] = [
-        *(array for array, *_ in spoilt.inputs_of(frozen) if array.ndim),
-        *spoilt.held_by([problem.fun.fun.content] if problem.is_host else []),  # type: ignore[attr-defined]
-    ]
+    held = [(bound.constants, bound.arrays) for bound in bound_functions(frozen)]
+    places["an array that the objective uses"] = list(filter(np.ndim, jax.tree.leaves(held)))
     for place, arrays in places.items():
         if any(map(_count_nan, arrays)):
             return notices.warn(

@@ -52,11 +52,11 @@ class Extras:
         if self._job.problem.is_host:
             # It is spared the runs that a time limit kept from starting.
             aux = self._from_host(values, keys, batch.by_place(nfev > 0, shape), shape)
-            return dataclasses.replace(result, nfev=jax.device_put(nfev + (nfev > 0)), aux=aux)
-        result = dataclasses.replace(result, nfev=jax.device_put(nfev + 1))
+            return dataclasses.replace(result, nfev=nfev + (nfev > 0), aux=aux)
+        result = dataclasses.replace(result, nfev=nfev + 1)
         found = [self._arrays(*one) for one in zip(places, values, keys, strict=True)]
         arrays = batch.by_row(list(map(_stack, zip(*found, strict=True))), shape)
-        return dataclasses.replace(result, aux=self._rebuild(jax.device_put(arrays)))
+        return dataclasses.replace(result, aux=self._rebuild(arrays))
 
     def _arrays(self, place: Any, values: Array, key: Array) -> list[jax.Array]:
         problem = batch.seated(self._job, batch.seats(self._job, place)).problem

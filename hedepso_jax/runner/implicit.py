@@ -124,10 +124,11 @@ def _minimiser_jvp(
     problem = primals[0]
     _check_supported(problem)
     x = minimiser(*primals)  # so that this rule can be differentiated in its turn
-    local = _Local(problem, x)
-    _, push = jax.jvp(lambda p: local.slope(p, local.origin), (problem,), (tangents[0],))
-    shift = -local.solve(jnp.where(local.is_free, push, 0)) * local.trust()
-    return x, jax.jvp(local.point, (problem, local.origin), (tangents[0], shift))[1]
+    with flags.in_precision(x.dtype):  # JAX may call a rule after the call has returned
+        local = _Local(problem, x)
+        _, push = jax.jvp(lambda p: local.slope(p, local.origin), (problem,), (tangents[0],))
+        shift = -local.solve(jnp.where(local.is_free, push, 0)) * local.trust()
+        return x, jax.jvp(local.point, (problem, local.origin), (tangents[0], shift))[1]
 
 
 @jax.custom_jvp
@@ -143,6 +144,7 @@ def _minimum_jvp(
 ) -> tuple[jax.Array, jax.Array]:
     problem, x, _ = primals
     _check_supported(problem)
-    local = _Local(problem, minimiser(problem, x))
-    _, change = jax.jvp(lambda p: local.value(p, local.origin), (problem,), (tangents[0],))
-    return minimum(*primals), change * local.trust()
+    with flags.in_precision(x.dtype):
+        local = _Local(problem, minimiser(problem, x))
+        _, change = jax.jvp(lambda p: local.value(p, local.origin), (problem,), (tangents[0],))
+        return minimum(*primals), change * local.trust()

@@ -107,8 +107,11 @@ def _record_evals(history: Any, max_evals: Whole) -> Array | None:
 
 def with_fixed_type(leaf: Any) -> Array:
     """Give a number a fixed type, so that 1, 1.0 and their arrays do not each compile anew."""
-    if checks.is_traced(leaf) or isinstance(leaf, jax.Array):
+    if trees.is_key(leaf):
         return leaf
+    if isinstance(leaf, jax.Array):  # which may be from a program in float64
+        dtype = jax.dtypes.canonicalize_dtype(leaf.dtype)
+        return leaf if dtype == leaf.dtype else leaf.astype(dtype)
     array = np.asarray(leaf)
     dtype = jax.dtypes.canonicalize_dtype(array.dtype)
     if array.dtype.kind in "iu" and dtype != array.dtype and np.any(array.astype(dtype) != array):

@@ -9,9 +9,10 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax.typing import DTypeLike
 
 from hedepso_jax.algorithms.hedepso import HeDEPSO
-from hedepso_jax.core import checks, flags, limits
+from hedepso_jax.core import checks, flags, limits, trees
 from hedepso_jax.core.result import Result
 from hedepso_jax.core.types import PyTree, Real, Whole
 from hedepso_jax.problem import rows
@@ -21,8 +22,9 @@ from hedepso_jax.runner import batch, cautions, explaining, traced
 from hedepso_jax.runner.devices.placement import check_precision, own, read_devices, spread_over
 from hedepso_jax.runner.devices.processes import Team
 from hedepso_jax.runner.extras import Extras
-from hedepso_jax.runner.intake.admit import admit
-from hedepso_jax.runner.job import as_problem, make_job, read_runs
+from hedepso_jax.runner.intake import precision
+from hedepso_jax.runner.intake.admit import Admitted, admit
+from hedepso_jax.runner.job import Job, as_problem, make_job, read_runs
 from hedepso_jax.runner.plan import Call
 from hedepso_jax.runner.runner import Runner
 from hedepso_jax.runner.watch import Watch
@@ -57,6 +59,7 @@ def minimize(
     has_aux: bool = False,
     tol: Real | None = None,
     minima: int | None = None,
+    dtype: DTypeLike | None = None,
 ) -> Result:
     """Find the global minimum of a function over a box.
 
@@ -96,6 +99,8 @@ def minimize(
         tol: stop, and polish, once values agree within tol·(abs(value) + 1). 0 spends the budget.
             None is 0, except for "auto" and "local" without a `target`, where it is 1e-8.
         minima: how many of the best distinct minima "auto" is to return, as the result's `minima`.
+        dtype: "float32" for speed. The default is "float64", except on a TPU, inside a JAX
+            transformation in float32, and for a function that works only in float32.
 
     Returns:
         A `Result`. A run that fails says so in its `status`; it does not raise.
@@ -110,49 +115,64 @@ def minimize(
         [1.5, 1.5]
     """
     chosen = read_devices(devices, of_all_processes=True)
-    check_precision(chosen[0])
     # Inside jit even a constant is traced. A traced call is its own process's business.
     is_traced = checks.is_traced((fun, args, seed, jax.device_put(np.int32(0))))
-    with contextlib.nullcontext() if is_traced else Team(chosen).reporting_failure():
-        problem = as_problem(fun, bounds, args, constraints, integrality, x0, has_aux)
-        runs, has_rows = read_runs(runs), problem.table is not None or rows.is_each(x0)
-        x0 = for_one_run(x0, has_rows) if runs is None else x0
-        job = make_job(
-            problem, algorithm, seed, max_evals, target, x0, history, problem.has_aux, tol, minima
-        )
-        shape = batch.leading_shape(job, runs)
-        checks.whole(math.prod(shape), "The number of rows × runs", 1, limits.MAX_RUNS)
-        watch = Watch(progress, callback, max_seconds)
-        with watch.compiling():
-            job, frozen = admit(job)
-            is_traced = is_traced or checks.is_traced(frozen)
-            sequels = [Extras(job, problem, is_traced)] if problem.has_aux else []
-            if problem.sequel is not None:
-                sequels.append(problem.sequel.prepare(frozen, problem, math.prod(shape), is_traced))
+    with contextlib.ExitStack() as scope:
+        with contextlib.nullcontext() if is_traced else Team(chosen).reporting_failure():
+            problem = as_problem(fun, bounds, args, constraints, integrality, x0, has_aux)
+            runs, has_rows = read_runs(runs), problem.table is not None or rows.is_each(x0)
+            x0 = for_one_run(x0, has_rows) if runs is None else x0
+            watch = Watch(progress, callback, max_seconds)
 
-    def finish(result: Result) -> Result:
+            def prepare() -> Admitted:
+                check_precision(chosen[0])
+                options = seed, max_evals, target, x0, history, problem.has_aux, tol, minima
+                job = make_job(problem, algorithm, *options)
+                count = math.prod(batch.leading_shape(job, runs))
+                checks.whole(count, "The number of rows x runs", 1, limits.MAX_RUNS)
+                return admit(job)
+
+            with watch.compiling():
+                options = precision.candidates(dtype, chosen[0], is_traced)
+                working, (job, frozen) = precision.first_that_works(options, prepare)
+                scope.enter_context(flags.in_precision(working))
+                is_traced = is_traced or checks.is_traced(frozen)
+                sequels = [Extras(job, problem, is_traced)] if problem.has_aux else []
+                if problem.sequel is not None:
+                    count = math.prod(batch.leading_shape(job, runs))
+                    sequels.append(problem.sequel.prepare(frozen, problem, count, is_traced))
+
+        if is_traced:
+            _refuse_watching(
+                callback=callback,
+                checkpoint=checkpoint,
+                max_seconds=max_seconds,
+                progress=progress or None,
+            )
+            result = _solve_traced(frozen, runs, chosen, devices is not None, spread)
+        else:
+            result = Runner(
+                Call(job, frozen, runs, checkpoint, problem, spread), chosen, watch
+            ).solve()
+            explaining.name_nan_in_data(problem, frozen.problem, result)
         with explaining.errors_of_callbacks():
-            return functools.reduce(lambda found, sequel: sequel.added_to(found), sequels, result)
+            result = functools.reduce(lambda found, each: each.added_to(found), sequels, result)
+        return result if is_traced else trees.as_numpy(result)
 
-    if not is_traced:
-        call = Call(job, frozen, runs, checkpoint, problem, spread)
-        result = Runner(call, chosen, watch).solve()
-        explaining.name_nan_in_data(problem, frozen.problem, result)
-        return finish(result)
 
-    _refuse_watching(
-        callback=callback, checkpoint=checkpoint, max_seconds=max_seconds, progress=progress or None
-    )
-    if devices is None:
-        chosen = own(chosen)[: None if spread == "population" else 1]
-    elif own(chosen) != chosen:
+def _solve_traced(
+    frozen: Job, runs: int | None, devices: tuple[jax.Device, ...], are_named: bool, spread: str
+) -> Result:
+    if not are_named:
+        devices = own(devices)[: None if spread == "population" else 1]
+    elif own(devices) != devices:
         raise ValueError(
             "Inside jit, vmap or grad, devices must belong to this process. Leave devices out, "
             "or call hp.minimize outside them to share its runs between processes."
         )
-    frozen = frozen.evaluated_with(mesh=spread_over(chosen, spread, job.problem))
+    frozen = frozen.evaluated_with(mesh=spread_over(devices, spread, frozen.problem))
     cautions.before_search(frozen)
-    return finish(traced.solve(frozen, runs, chosen))
+    return traced.solve(frozen, runs, devices)
 
 
 def _refuse_watching(**options: object) -> None:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from hedepso_jax.core import checks, flags
+from hedepso_jax.core import flags
 from hedepso_jax.problem import host
 from hedepso_jax.problem.layout import Layout
 from hedepso_jax.problem.requests import Answer, Request
@@ -76,4 +76,4 @@ class Supervisor:
         if self.first_values is None and call.size is None and answered.any():
             self.first_values = outputs[answered, 0]
         with np.errstate(over="ignore"):
-            return outputs.astype(checks.float_type()), answered
+            return outputs.astype(points.dtype), answered

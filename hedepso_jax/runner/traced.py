@@ -70,7 +70,8 @@ def _no_derivative(
         raise NotImplementedError(
             "The history of a search cannot be differentiated. Use history=0 under jax.grad."
         )
-    result = _opaque_search(job, count, devices)
+    with flags.in_precision(job.problem.box.lower.dtype):
+        result = _opaque_search(job, count, devices)
 
     def zero(leaf: jax.Array) -> jax.Array | np.ndarray:
         is_real = jnp.issubdtype(leaf.dtype, jnp.floating)

@@ -1,8 +1,10 @@
+import io
 import json
 import os
 import subprocess
 import sys
 
+import jax
 import numpy as np
 import pytest
 
@@ -51,7 +53,28 @@ def test_the_command_as_a_user_runs_it(tmp_path):
     )
     assert organisers.function(2017, 5, 10)([found["x"]])[0] == pytest.approx(500 + found["best"])
     assert found["median"] < 10 and found["evaluations"] == sum(found["nfev"])
-    assert any((tmp_path / "hedepso-jax").iterdir())
+    cache = tmp_path / "hedepso-jax" / "jax"
+    assert cache.stat().st_mode & 0o777 == 0o700
+    assert any(cache.glob("*-atime")), "JAX keeps these only for a cache of limited size"
+
+
+@pytest.mark.parametrize("shared", [".", "jax"])
+def test_a_cache_that_others_can_write_to_is_not_used(tmp_path, monkeypatch, shared):
+    (tmp_path / "cache" / "jax").mkdir(parents=True)
+    (tmp_path / "cache" / shared).chmod(0o777)
+    monkeypatch.setenv("HEDEPSO_CACHE_DIR", str(tmp_path / "cache"))
+    monkeypatch.delenv("JAX_COMPILATION_CACHE_DIR")
+    assert main(["run", "model.py:problem", "--algorithm", "de", "--max-evals", "40"]) == 0
+    assert jax.config.jax_compilation_cache_dir is None
+
+
+def test_printing_never_fails_under_a_code_page(tmp_path, monkeypatch):
+    (tmp_path / "модель.py").write_text(MODEL)
+    monkeypatch.setattr("sys.stdout", screen := io.TextIOWrapper(io.BytesIO(), "cp437"))
+    assert main(["list"]) == 0
+    assert main(["run", "модель.py:problem", "--algorithm", "de", "--max-evals", "40"]) == 0
+    screen.flush()
+    assert b"de on \\u043c" in screen.buffer.getvalue()
 
 
 def test_a_problem_from_a_file_with_settings(capsys):

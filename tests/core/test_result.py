@@ -32,11 +32,11 @@ def test_an_index_reaches_the_leading_axes_only(index):
     assert_same(made(2, 3)[index], jax.tree.map(lambda leaf: leaf[places], made(6)))
 
 
-def test_jax_arrays_stay_so_and_keep_their_precision():
+def test_rows_of_jax_arrays_are_numpys_and_keep_their_precision():
     result, index = jax.device_put((made(5), np.array([3, 1])))
     with flags.in_precision(np.dtype(np.float32)):
         chosen = result[index]
-    assert all(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(chosen))
+    assert all(isinstance(leaf, np.ndarray) for leaf in jax.tree.leaves(chosen))
     assert_same(chosen, made(5)[[3, 1]])
 
 

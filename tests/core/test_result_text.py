@@ -36,7 +36,7 @@ def test_several_runs_print_the_best_feasible_one():
     violation = np.array([[1.0, 1, 1], [1, 0, 0]])
     flags = Named(tau=counting(2, 3) == 4, shift=counting(2, 3, 2) < 2)
     text = repr(made(2, 3, cls=Later, violation=violation, at_bounds=flags))
-    assert text.startswith("Result of 2 × 3 runs") and "success: 2 of 6" in text
+    assert text.startswith("Result of 2 x 3 runs") and "success: 2 of 6" in text
     assert "best run: [1, 1], with fun 4.125\n          x: tau   = 4.5" in text
     assert text.endswith("at_bounds: tau")
     assert repr(made(0)) == "Result of 0 runs"

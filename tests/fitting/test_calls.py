@@ -111,8 +111,8 @@ def test_a_kept_file_of_a_fit_opens():
 
 def test_the_report():
     found, ((size, *_), covariance) = hp.fit(by_name, T, Y, NAMED), by_scipy(Y)
-    assert f"size = {size:.3f} ± {covariance[0, 0] ** 0.5:.3f}" in repr(found)
-    assert f"χ²: {found.fun / 57:.4g}" in repr(found)
+    assert f"size = {size:.3f} +/- {covariance[0, 0] ** 0.5:.3f}" in repr(found)
+    assert f"chi2: {found.fun / 57:.4g}" in repr(found)
     assert "<b>" in repr(found) and "<b>" not in found._repr_html_()
     line = hp.fit(lambda p, t: p[0] + p[1] * t, [10, 11, 12], [1, 2.1, 2.9], [(-99, 99)] * 3)
     assert f"x[0], x[1] = {-11 / np.sqrt(365 / 3):.3f}" in repr(line)
@@ -122,11 +122,11 @@ def test_the_report():
 @pytest.mark.parametrize(
     ("value", "error", "text"),
     [
-        (12.3456, 0.0234, "12.346 ± 0.023"),
-        (12345.6, 234, "12346 ± 234"),
-        (-1.23456e-9, 2.3e-12, "(-1.2346 ± 0.0023)e-09"),
-        (0.0, 0.5, "0.00 ± 0.50"),
-        (2.0, 1e-16, "2 ± 1e-16"),
+        (12.3456, 0.0234, "12.346 +/- 0.023"),
+        (12345.6, 234, "12346 +/- 234"),
+        (-1.23456e-9, 2.3e-12, "(-1.2346 +/- 0.0023)e-09"),
+        (0.0, 0.5, "0.00 +/- 0.50"),
+        (2.0, 1e-16, "2 +/- 1e-16"),
         (3.0, np.nan, "3"),
     ],
 )

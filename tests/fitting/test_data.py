@@ -75,7 +75,7 @@ def test_a_complex_parameter_has_an_error_for_each_part():
     found = hp.fit(lambda p, _: p["mean"], None, z, {"mean": (-9 - 9j, 9 + 9j)})
     np.testing.assert_allclose(found.x["mean"], 2 + 3j)
     np.testing.assert_allclose(found.stderr["mean"], (10 / 4 / 3) ** 0.5 * (1 + 1j))
-    assert "mean.imag = 3.00 ± 0.91" in repr(found)
+    assert "mean.imag = 3.00 +/- 0.91" in repr(found)
 
 
 @pytest.mark.parametrize("form", [tuple, np.array, lambda both: dict(enumerate(both))])
@@ -142,11 +142,11 @@ def test_bad_input_is_refused_with_its_remedy(changes, words):
 
 def test_least_squares_refuses_a_column_against_a_row():
     column = Y[:, None]
-    with pytest.raises(ValueError, match=r"60 × 60 residuals.*ravel"):
+    with pytest.raises(ValueError, match=r"60 x 60 residuals.*ravel"):
         hp.least_squares(lambda p, y: ringing(p, T) - y, BOUNDS, (column,))
-    with pytest.raises(ValueError, match="60 × 60 residuals"):
+    with pytest.raises(ValueError, match="60 x 60 residuals"):
         hp.least_squares(lambda p: ringing(p, T) - column, BOUNDS)
-    with pytest.raises(ValueError, match="60 × 60 residuals"):
+    with pytest.raises(ValueError, match="60 x 60 residuals"):
         hp.least_squares(hp.host(lambda p, y: ringing(p, T, np) - y), BOUNDS, (column,))
 
 

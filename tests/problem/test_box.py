@@ -12,7 +12,8 @@ from hedepso_jax.problem.bounds import as_box
     "bounds",
     [
         [(0, 2), (1, 3)],
-        ([0, 2], [1, 3]),
+        ((0, 2), (1, 3)),
+        [[0, 2], [1, 3]],
         np.array([[0, 2], [1, 3]]),
         scipy.optimize.Bounds([0, 1], [2, 3]),
         hp.Box([0, 1], (2, 3)),

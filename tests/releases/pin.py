@@ -18,7 +18,7 @@ from pathlib import Path
 import jax
 
 import hedepso_jax as hp
-from tests.releases import calls, interface, quality
+from tests.releases import calls, interface, manual, quality
 from tests.releases.stored import DATA, STUDY
 
 
@@ -56,6 +56,7 @@ def main():
     write_checkpoints(folder / "checkpoints")
     write_study(folder)
     write_json(folder / "interface.json", interface.describe(folder / "study"))
+    write_json(folder / "manual.json", manual.programs(Path(hp.__file__).parents[1]))
     write_json(folder / "errors.json", {name: quality.errors(name) for name in quality.CASES})
 
 

@@ -21,6 +21,7 @@ def every_entry(file):
     entries = [
         pytest.param(release, name, entry, id=f"{release.name}-{name}")
         for release in RELEASES
+        if (release / file).exists()
         for name, entry in read(release / file).items()
     ]
     return pytest.mark.parametrize(("release", "name", "entry"), entries)

@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 
 import hedepso_jax as hp
-from hedepso_jax.core.flags import in_precision
 from tests.counting import assert_same_bits, compilations
 
 BOX = [(-6, 6)] * 3
@@ -239,10 +238,10 @@ def test_fused_blocks_mix_saved_and_new_runs_and_know_their_rows(tmp_path):
         solve(bowl, hp.each(CENTRES[[0, 2, 1]]), runs=30, **options)
 
 
-def test_rows_that_float32_would_spoil_are_warned_of():
+def test_rows_that_float32_would_spoil_are_refused():
     times = hp.each(1.7e9 + np.arange(3.0))
-    with in_precision(np.dtype("float32")), pytest.warns(hp.HeDEPSOWarning, match="cannot hold"):
-        solve(lambda x, t: bowl(x, t - 1.7e9), times, algorithm="de", max_evals=30)
+    with pytest.raises(ValueError, match="cannot hold"):
+        solve(lambda x, t: bowl(x, t - 1.7e9), times, algorithm="de", dtype="float32")
 
 
 def test_without_jit_the_function_gets_its_key_and_its_row():

@@ -10,6 +10,7 @@ import hashlib
 import os
 import pickle
 import platform
+import stat
 import sys
 import time
 from pathlib import Path
@@ -80,14 +81,29 @@ def _is_private(status: os.stat_result) -> bool:
     return status.st_uid == os.getuid() and not status.st_mode & 0o022
 
 
-def _path(key: str) -> Path | None:
-    root, software = cache_folder(), _software()
-    if root is None or software is None:
+def private_folder(name: str) -> Path | None:
+    """Make a folder in the cache that no one else can read or write, or return None."""
+    if (root := cache_folder()) is None:
         return None
-    folder = root / "solver"
-    folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-    name = hashlib.sha256(f"{software} {key}".encode()).hexdigest()[:40]
-    return folder / (name + _SUFFIX) if _is_private(folder.stat()) else None
+    folder = root / name
+    try:
+        root.mkdir(mode=0o700, parents=True, exist_ok=True)
+        # Whoever can write to the root could swap the folder, unless it is sticky, as /tmp is.
+        if not (_is_private(root.stat()) or root.stat().st_mode & stat.S_ISVTX):
+            return None
+        folder.mkdir(mode=0o700, exist_ok=True)
+        if not _is_private(folder.lstat()):
+            return None
+        folder.chmod(0o700)
+    except OSError:
+        return None
+    return folder if os.access(folder, os.W_OK) else None
+
+
+def _path(key: str) -> Path | None:
+    if (software := _software()) is None or (folder := private_folder("solver")) is None:
+        return None
+    return folder / (hashlib.sha256(f"{software} {key}".encode()).hexdigest()[:40] + _SUFFIX)
 
 
 def _seal(path: Path, body: bytes) -> bytes:
@@ -110,9 +126,7 @@ def _link_lapack(device: jax.Device) -> None:
 
 def is_usable() -> bool:
     """Whether programs can be stored."""
-    with contextlib.suppress(OSError):
-        return (path := _path("")) is not None and os.access(path.parent, os.W_OK)
-    return False
+    return _path("") is not None
 
 
 def read(key: str) -> tuple[Code, Any] | None:

@@ -4,12 +4,12 @@ import dataclasses
 import functools
 import hashlib
 import weakref
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable, Iterable, Iterator
 from types import CellType, FunctionType, MethodType
 
 import jax
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
 
 from hedepso_jax.core import trees
 
@@ -66,13 +66,17 @@ def inner_jaxprs(setting: object) -> Iterator[Jaxpr]:
             yield from inner_jaxprs(item)
 
 
+def at_any_depth(equations: Iterable[JaxprEqn]) -> Iterator[JaxprEqn]:
+    """These equations, and those of the loops, branches and calls among them."""
+    for equation in equations:
+        yield equation
+        for inner in inner_jaxprs(list(equation.params.values())):
+            yield from at_any_depth(inner.eqns)
+
+
 def has_derivative_rules(jaxpr: Jaxpr) -> bool:
     """Whether its derivative depends on more than its equations."""
-    return any(
-        equation.primitive.name in _WITH_RULES
-        or any(map(has_derivative_rules, inner_jaxprs(list(equation.params.values()))))
-        for equation in jaxpr.eqns
-    )
+    return any(equation.primitive.name in _WITH_RULES for equation in at_any_depth(jaxpr.eqns))
 
 
 def key_of(closed: ClosedJaxpr) -> Hashable:

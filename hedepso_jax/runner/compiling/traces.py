@@ -8,8 +8,10 @@ derivative and batching rules see only leaves, so they need this too.
 import dataclasses
 import functools
 from collections.abc import Callable, Hashable
+from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Jaxpr, Literal, Var
 
@@ -81,6 +83,14 @@ class Bound(TakesLeaves):
         return self.trace.run(self.constants, x, *self.arrays, *data)
 
 
+def _widened(leaf: Any) -> Any:
+    """Data that were stored in float32 are computed on in the working precision, as x is."""
+    if not jnp.issubdtype(leaf.dtype, jnp.inexact) or leaf.weak_type:
+        return leaf
+    is_complex = jnp.issubdtype(leaf.dtype, jnp.complexfloating)
+    return leaf.astype(jax.dtypes.canonicalize_dtype(complex if is_complex else float))
+
+
 def _traced(
     function: PyTree, data: PyTree, dim: int, compute: Callable[[PyTree, PyTree, jax.Array], Array]
 ) -> Bound:
@@ -88,7 +98,7 @@ def _traced(
     leaves, rebuild = trees.flatten((function, data))
 
     def flat(x: jax.Array, *leaves: Array) -> Array:
-        return compute(*rebuild(leaves), x)
+        return compute(*rebuild(map(_widened, leaves)), x)
 
     with np.errstate(over="ignore"):  # a cap of 1e100 is infinity in float32, and rightly so
         traced = jax.make_jaxpr(flat)(jax.ShapeDtypeStruct((dim,), checks.float_type()), *leaves)
@@ -171,8 +181,3 @@ def bound_functions(problem: Problem) -> list[Bound]:
     """Those of a frozen problem's objective and constraints that are traced."""
     functions = [problem.function, *(condition.function for condition in problem.conditions)]
     return [each for each in functions if isinstance(each, Bound)]
-
-
-def traces_of(problem: Problem) -> list[Trace]:
-    """Their traces."""
-    return [each.trace for each in bound_functions(problem)]

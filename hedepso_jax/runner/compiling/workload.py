@@ -6,7 +6,7 @@ from jax.extend.core import Jaxpr
 
 from hedepso_jax.problem.problem import Problem
 from hedepso_jax.runner.compiling.jaxpr_keys import inner_jaxprs
-from hedepso_jax.runner.compiling.traces import traces_of
+from hedepso_jax.runner.compiling.traces import bound_functions
 
 _TRIPS = 1000  # assumed of a loop whose length is not known
 _PER_EQUATION = 4  # what even an operation on single numbers costs
@@ -25,7 +25,7 @@ class Workload(NamedTuple):
 
 def workload_of(problem: Problem) -> Workload:
     """That of a frozen problem's traced functions."""
-    return _total([_of_jaxpr(trace.jaxpr) for trace in traces_of(problem)])
+    return _total([_of_jaxpr(bound.trace.jaxpr) for bound in bound_functions(problem)])
 
 
 def _total(parts: list[Workload]) -> Workload:

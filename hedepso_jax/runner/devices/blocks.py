@@ -105,6 +105,6 @@ def join(team: Team, parts: Sequence[Any], indices: Sequence[np.ndarray]) -> PyT
 
 
 def deliver(job: Job, flat: Result, shape: tuple[int, ...] | None) -> Result:
-    """Give results the user's structure, and any leading `shape`, as JAX arrays."""
+    """Give results the user's structure, and any leading `shape`, in NumPy."""
     flat = flat if shape is None else batch.by_row(flat, shape)
-    return jax.device_put(in_structure(job.problem, flat))
+    return trees.as_numpy(in_structure(job.problem, flat))

@@ -79,7 +79,7 @@ def check_precision(device: jax.Device) -> None:
     if device.platform == "tpu" and checks.float_type() == np.float64:
         raise ValueError(
             "A TPU has no float64: it imitates one with two float32 numbers, and cannot compile "
-            "all of JAX that way. Use float32, by jax.config.update('jax_enable_x64', False), a "
+            "all of JAX that way. Use float32, by dtype='float32', a "
             "study's precision or the command's --float32. Or else use the CPU, by "
             "devices=jax.devices('cpu') or JAX_PLATFORMS=cpu."
         )

@@ -1,29 +1,23 @@
-"""Traces a job's functions, in the first way that works, and warns of what tracing has lost."""
+"""Traces a job's functions, and refuses a trace that is not the function that the user wrote."""
 
-import functools
 import warnings
-from collections.abc import Callable, Hashable
+from collections.abc import Hashable
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from hedepso_jax.core import checks, flags, notices, resolution, trees
+from hedepso_jax.core import checks, flags, resolution, trees
 from hedepso_jax.problem.problem import Problem
 from hedepso_jax.runner import debugging
 from hedepso_jax.runner.compiling import traces
 from hedepso_jax.runner.compiling.programs import Shelf
-from hedepso_jax.runner.intake import noise, order, probes, spoilt, ways
+from hedepso_jax.runner.intake import handing, indices, noise, precision, probes, spoilt
+from hedepso_jax.runner.intake.precision import FLOAT32, FLOAT64, OtherPrecision
 from hedepso_jax.runner.job import Job, with_fixed_type
 
 # Some checks take another trace, which functions that have passed them are spared.
 _PASSED: Shelf[list[bool]] = Shelf(192)
-_ROUGHLY = 2e-3  # pandas computes in float64, whatever JAX does
-_UNLIKE_PANDAS = (
-    "JAX cannot compute with pandas, so the columns in args became plain arrays. That changes "
-    "what the objective or a constraint returns: an array has no index to align or look up, does "
-    "not skip NaN, and has ddof=0. Pass .to_numpy() of each column, and write it for arrays."
-)
 
 
 class Admitted(NamedTuple):
@@ -33,55 +27,64 @@ class Admitted(NamedTuple):
     frozen: Job
 
 
-def _frozen(job: Job, problem: Problem) -> Problem:
+def _frozen(job: Job, attempt: Problem) -> Problem:
+    problem = jax.tree.map(with_fixed_type, attempt)
     return traces.freeze(job.evaluated_with(problem=problem)).problem
 
 
-def _first_way(job: Job, edit: Callable[[Any], Any] = lambda leaf: leaf) -> tuple[Problem, Problem]:
+def _first_attempt(job: Job) -> tuple[Problem, Problem]:
     """The problem as it is handed over, and frozen."""
-    errors, misread = [], None
-    for way in ways.ways_to_hand_over(job.problem, edit):
+    errors = []
+    for attempt in handing.attempts(job.problem):
         try:
-            problem = jax.tree.map(with_fixed_type, way)
-            frozen = _frozen(job, problem)
-        except Exception as error:
+            return attempt, _frozen(job, attempt)
+        except Exception as error:  # the user's function may raise any
             errors.append(error)
-            continue
-        if misread or not spoilt.misreads_counts(frozen):
-            return problem, frozen
-        misread = problem, frozen
-    if misread:
-        return misread
-    # The last way is the most forgiving, but its stand-ins lack the methods of what they stand for.
+    # The last is the most forgiving, but its stand-ins lack the methods of what they stand for.
     raise next((e for e in reversed(errors) if not isinstance(e, AttributeError)), errors[0])
+
+
+def _traced(job: Job) -> tuple[Problem, Problem]:
+    try:
+        return _first_attempt(job)
+    except (TypeError, ValueError) as error:
+        if not precision.is_widened():
+            raise
+        with flags.in_precision(FLOAT32):
+            _first_attempt(job)  # which raises a fault that has another cause
+        raise OtherPrecision(
+            "a function needs x to match a float32 array that was made outside it. "
+            "Make that array with NumPy, or pass it in args"
+        ) from error
 
 
 def admit(job: Job) -> Admitted:
     """Trace and check a job from `make_job`."""
     if flags.is_on("disable_jit") and not checks.is_traced((job, jax.device_put(np.int32(0)))):
-        job = job.evaluated_with(
-            problem=debugging.untraced(job.problem, ways.needs_digits(job.problem))
-        )
+        as_given = any(map(handing.needs_digits, handing.data_of(job.problem)))
+        job = job.evaluated_with(problem=debugging.untraced(job.problem, as_given))
     before = noise.global_state()
-    problem, frozen = _first_way(job)
+    try:
+        attempt, frozen = _traced(job)
+    except (TypeError, AttributeError):
+        if _with_pandas(job.problem) is None:
+            raise
+        return _on_host(job)
     has_drawn = noise.global_state() != before
-    data = ways.data_of(job.problem)
+    if checks.is_traced(frozen) and precision.is_widened():
+        raise OtherPrecision("it is inside jit, vmap or grad, in float32. Call it outside them")
 
     passed = _PASSED.get(_stamp(job.problem, frozen), list)
-    faults = [None if passed and not has_drawn else _noise(job, problem, frozen, has_drawn)]
-    originals = data if passed else [*spoilt.held_by(data), *filter(trees.is_numeric, data)]
-    faults.append(spoilt.lost_digits(frozen, originals) or spoilt.lost_rows(job.problem))
-    if not faults[0]:  # noise would make any two traces differ
-        if any(map(np.ma.is_masked, data)):
-            faults.append(_mask_in_args(job, frozen))
-        elif not passed:
-            faults.append(spoilt.lost_mask(frozen, originals))
-        if not passed:
-            faults += [_order(job, problem, frozen), _columns(job, problem, frozen)]
-    passed[:] = [] if any(faults) else [True]
-    for fault in filter(None, faults):
-        notices.warn(fault)
+    if traces.bound_functions(frozen) and (has_drawn or not passed):
+        noise.check_functions(frozen, has_drawn, lambda: _frozen(job, attempt))
+        _check_precision(job, attempt, frozen)
+        if _differs_from_pandas(job.problem, attempt, frozen):
+            return _on_host(job)
+    spoilt.refuse(frozen, handing.data_of(job.problem))
+    indices.refuse(frozen)
     noise.check_algorithm(job)
+    passed[:] = [True]
+    problem = jax.tree.map(with_fixed_type, attempt)
     return Admitted(job.evaluated_with(problem=problem), job.evaluated_with(problem=frozen))
 
 
@@ -89,72 +92,58 @@ def _stamp(given: Problem, frozen: Problem) -> Hashable:
     """What the functions say and compute, with a sample of what they close over."""
 
     def of_constant(constant: object) -> Hashable:
-        array = ways.as_numbers(constant)
+        array = handing.as_numbers(constant)
         return None if array is None else hash(resolution.sample(array).tobytes())
 
     functions = trees.unwrap_static([given.function, *(c.function for c in given.conditions)])
     functions = [getattr(getattr(each, "fun", None), "content", each) for each in functions]
     return (
+        flags.users_precision(),
         *(hash(getattr(each, "__code__", type(each))) for each in functions),
         *(hash((b.trace, *map(of_constant, b.constants))) for b in traces.bound_functions(frozen)),
-        *given.key_orders.values(),
-        *((*column.index[:8], *column.index[-8:]) for column in _from_pandas(given)),
+        # A gap or a label may change what pandas computes, so columns are always judged.
+        *(object() for _ in _from_pandas(handing.data_of(given))),
     )
 
 
-def _noise(job: Job, problem: Problem, frozen: Problem, has_drawn: bool) -> str | None:
-    def trace() -> list[Any]:
-        return probes.numbers_of(_frozen(job, problem))
-
-    varies = traces.bound_functions(frozen) and noise.varies(
-        probes.numbers_of(frozen), has_drawn, trace
-    )
-    return noise.IN_FUNCTION if varies else None
-
-
-def _mask_in_args(job: Job, frozen: Problem) -> str | None:
-    """Refuse a function that reads what is under a mask. One may skip NaN, or have weights."""
-    others = (
-        _first_way(job, functools.partial(spoilt.refilled, filling=filling))[1]
-        for filling in (1.0, np.nan)
-    )
-    first = next(others)
-    if not traces.traces_of(frozen) or probes.are_identical(frozen, first):
-        return None
-    if probes.agree(frozen, first) or probes.agree(frozen, next(others)):
-        return None
-    if checks.is_traced(frozen):  # it was judged on stand-ins
-        return checks.MASKED
-    raise ValueError(checks.MASKED)
+def _check_precision(job: Job, attempt: Problem, frozen: Problem) -> None:
+    """Only a trace in float64 shows all the digits of the numbers that a function closes over."""
+    wide = frozen
+    if checks.float_type() == FLOAT32:
+        try:
+            with flags.in_precision(FLOAT64), warnings.catch_warnings(action="ignore"):
+                wide = _frozen(job, attempt)
+        except (TypeError, ValueError):  # it has a float32 array that x must match
+            return
+        spoilt.refuse(wide)
+    precision.check_same_function(wide)
 
 
-def _from_pandas(problem: Problem) -> list[Any]:
-    return [leaf for leaf in ways.data_of(problem) if hasattr(type(leaf), "iloc")]
+def _from_pandas(leaves: list[Any]) -> list[Any]:
+    return [leaf for leaf in leaves if hasattr(type(leaf), "iloc")]
 
 
-def _columns(job: Job, problem: Problem, frozen: Problem) -> str | None:
-    """Arrays have no labels, and their `std` is another, so compare with the user's own call."""
-    is_converted = len(_from_pandas(problem)) < len(_from_pandas(job.problem))
-    if not is_converted or not traces.traces_of(frozen) or checks.is_traced(frozen):
+def _with_pandas(given: Problem) -> np.ndarray | None:
+    """The outputs of the user's own call, if it has columns of pandas and works with them."""
+    if not _from_pandas(handing.data_of(given)) or given.is_host or checks.is_traced(given):
         return None
     try:
         with warnings.catch_warnings(action="ignore"):
-            is_same = probes.agree(ways.as_given(job.problem), frozen, _ROUGHLY)
-    except Exception:  # it runs on arrays alone, so it was written for those
+            return probes.outputs(handing.as_given(given))
+    except Exception:  # it was written for arrays, and may raise anything on a column
         return None
-    # If nothing is finite, that is explained after the search.
-    return None if is_same or not probes.agree(frozen, frozen) else _UNLIKE_PANDAS
 
 
-def _order(job: Job, problem: Problem, frozen: Problem) -> str | None:
-    orders = job.problem.key_orders
-    if not orders:
-        return None
-    matters = order.matters_to_host(job.problem)
-    if not matters and traces.bound_functions(frozen):
-        try:
-            other = _frozen(job, order.as_written(problem, orders))
-            matters = not (probes.are_identical(frozen, other) or probes.agree(frozen, other))
-        except Exception:  # it runs in the sorted order alone, so it was written for that
-            return None
-    return order.complaint(orders) if matters else None
+def _differs_from_pandas(given: Problem, attempt: Problem, frozen: Problem) -> bool:
+    """Arrays have no labels, skip no NaN and have another `std`, so they may give other values."""
+    handed = jax.tree.leaves(attempt, is_leaf=lambda node: isinstance(node, trees.Static))
+    kept = _from_pandas([getattr(leaf, "content", leaf) for leaf in handed])
+    if len(kept) == len(_from_pandas(handing.data_of(given))) or checks.is_traced(frozen):
+        return False
+    own = _with_pandas(given)
+    return own is not None and not probes.agree(own, probes.outputs(frozen))
+
+
+def _on_host(job: Job) -> Admitted:
+    """Run the functions as they are, since only pandas can compute what they mean."""
+    return admit(job.evaluated_with(problem=debugging.untraced(job.problem, as_given=True)))

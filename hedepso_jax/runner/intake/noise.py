@@ -8,9 +8,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from hedepso_jax.core import notices, trees
+from hedepso_jax.core import trees
 from hedepso_jax.problem.driver import FusedDriver
 from hedepso_jax.problem.evaluation import Evaluator
+from hedepso_jax.problem.problem import Problem
 from hedepso_jax.runner.compiling.programs import FACTS, Signature
 from hedepso_jax.runner.intake import probes
 from hedepso_jax.runner.job import Job
@@ -18,10 +19,10 @@ from hedepso_jax.search import engine
 
 _TRACES = 8  # of a function that is known to draw, whose draws may happen to agree
 
-IN_FUNCTION = (
+_IN_FUNCTION = (
     "The objective or a constraint draws from np.random or random, or otherwise changes from call "
-    "to call. JAX runs its Python once, so the search sees one frozen draw and finds the minimum "
-    "of that. For noise, give hp.noisy a function that draws from its key; or wrap it as "
+    "to call. JAX runs its Python once, so the search would see one frozen draw. "
+    "For noise, give hp.noisy a function that draws from its key; or wrap it as "
     "hp.host(fun), to run its Python each time. If one draw is meant, pass it in args."
 )
 
@@ -33,7 +34,7 @@ def global_state() -> tuple[object, ...]:
     return (*(np.asarray(part).tobytes() for part in parts), random.getstate())
 
 
-def varies(first: list[Any], has_drawn: bool, trace: Callable[[], list[Any]]) -> bool:
+def _varies(first: list[Any], has_drawn: bool, trace: Callable[[], list[Any]]) -> bool:
     """Whether the numbers of a trace differ when it is made again.
 
     `has_drawn` says that the first one moved the `global_state`.
@@ -49,8 +50,14 @@ def varies(first: list[Any], has_drawn: bool, trace: Callable[[], list[Any]]) ->
     return False
 
 
+def check_functions(frozen: Problem, has_drawn: bool, freeze: Callable[[], Problem]) -> None:
+    """Refuse an objective or a constraint whose trace is another one each time."""
+    if _varies(probes.numbers_of(frozen), has_drawn, lambda: probes.numbers_of(freeze())):
+        raise ValueError(_IN_FUNCTION)
+
+
 def check_algorithm(job: Job) -> None:
-    """Warn if a user's own algorithm draws from any generator but the context's."""
+    """Refuse a user's own algorithm that draws from any generator but the context's."""
     if trees.is_built_in(job.algorithm):
         return
     stand_in = trees.changed(
@@ -76,13 +83,13 @@ def check_algorithm(job: Job) -> None:
     def draws() -> bool:
         before = global_state()
         try:
-            return varies(trace(), global_state() != before, trace)
+            return _varies(trace(), global_state() != before, trace)
         except Exception:  # the search reports it, unless only the stand-in was at fault
             return False
 
     if FACTS.get(("draws", Signature.of(job.algorithm)), draws):
-        notices.warn(
+        raise ValueError(
             f"{type(job.algorithm).__name__} changes from call to call, as with np.random or "
-            "random. JAX runs its Python once, so every generation and every run gets the same "
+            "random. JAX runs its Python once, so every generation and run would get the same "
             "frozen numbers. Draw from context.random instead."
         )

@@ -1,18 +1,18 @@
-"""Whether two traced problems compute the same."""
+"""What the traces of a problem hold, and what they compute at a few points."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
 from hedepso_jax.core import checks, trees
 from hedepso_jax.problem.problem import Problem
-from hedepso_jax.runner.compiling.traces import bound_functions, traces_of
+from hedepso_jax.runner.compiling.traces import Bound, bound_functions
+from hedepso_jax.runner.intake import handing
 
-_PROBES = 8
+_PROBES = 4
 
 
 def numbers_in(program: object) -> Iterator[Any]:
@@ -50,45 +50,32 @@ def are_equal(first: list[Any], second: list[Any]) -> bool:
     return len(first) == len(second) and all(map(is_equal, first, second))
 
 
-def are_identical(first: Problem, second: Problem) -> bool:
-    """Whether two frozen problems have the same traces and the same inputs."""
-    return traces_of(first) == traces_of(second) and are_equal(
-        *map(jax.tree.leaves, (first, second))
-    )
+def at_hand(values: Mapping[Any, object]) -> dict[Any, np.ndarray]:
+    """Those of the values whose numbers are known."""
+    arrays = ((key, handing.as_numbers(value)) for key, value in values.items())
+    return {key: array for key, array in arrays if array is not None}
 
 
-def agree(first: Problem, second: Problem, tolerance: float | None = None) -> bool:
-    """Whether two problems have the same values at a few points."""
-    with jax.ensure_compile_time_eval(), np.errstate(all="ignore"):
-        one, other = _outputs(first), _outputs(second)
-        if one.shape != other.shape or not np.isfinite(one).any():
-            return False
-        tolerance = tolerance or float(np.finfo(checks.float_type()).eps) ** 0.6
-        usual = np.median(np.where(np.isfinite(one), np.abs(one), 0), axis=0)
-        return np.allclose(one, other, tolerance, tolerance * usual, equal_nan=True)
+def inputs_of(frozen: Problem, bound: Bound) -> dict[Any, np.ndarray]:
+    """The known arrays that go into one of a problem's traces, by their variables there."""
+    key = [None] * (frozen.is_noisy and bound is frozen.function)
+    given = (*bound.constants, None, *bound.arrays, *key, *jax.tree.leaves(frozen.data))
+    return at_hand(dict(zip(bound.trace.jaxpr.invars, given, strict=False)))
 
 
-def _stand_in(leaf: Any) -> Any:
-    """Some numbers in the place of traced ones, which are not known yet."""
-    if not checks.is_traced(leaf):
-        return leaf
-    if jnp.issubdtype(leaf.dtype, jnp.floating):
-        return np.random.default_rng(0).uniform(0.5, 1.5, leaf.shape).astype(leaf.dtype)
-    return jnp.zeros(leaf.shape, leaf.dtype)
-
-
-def _outputs(problem: Problem) -> np.ndarray:
-    """At each point, the value and each constraint's room, whose order does not matter."""
-    problem = jax.tree.map(_stand_in, problem)
+def outputs(problem: Problem) -> np.ndarray:
+    """The outputs of the functions that are not on the host, with a row for each of some points."""
     lower, upper = map(np.asarray, problem.space.first or (problem.box.lower, problem.box.upper))
-    width = upper - lower if np.any(upper > lower) else 1
-    points = lower + width * np.random.default_rng(0).random((_PROBES, problem.dim))
-    rows = []
-    for x in np.array(problem.space.to_variables(jax.device_put(points))):
-        parts = [] if problem.is_host else [np.ravel(problem.value(x))]
-        for each in problem.conditions:
-            if not each.is_host:
-                values = np.asarray(each.at(problem.box, x, problem.data))
-                parts.append(np.sort(np.minimum(values - each.low, each.high - values)))
-        rows.append(np.concatenate(parts))
-    return np.array(rows)
+    points = lower + (upper - lower) * np.random.default_rng(0).random((_PROBES, problem.dim))
+    with jax.ensure_compile_time_eval(), np.errstate(all="ignore"):
+        points = np.array(problem.space.to_variables(jax.device_put(points)))
+        rows = ([part for part in problem.traced_outputs(x) if part is not None] for x in points)
+        return np.array(list(map(np.concatenate, rows)))
+
+
+def agree(one: np.ndarray, other: np.ndarray) -> bool:
+    """Whether two tables of `outputs` differ by no more than rounding."""
+    tolerance = float(np.finfo(checks.float_type()).eps) ** 0.6
+    usual = np.median(np.where(np.isfinite(one), np.abs(one), 0), axis=0)
+    is_alike = one.shape == other.shape
+    return is_alike and np.allclose(one, other, tolerance, tolerance * usual, equal_nan=True)

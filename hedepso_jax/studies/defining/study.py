@@ -151,7 +151,7 @@ class Study:
     Example:
         >>> import hedepso_jax as hp
         >>> hp.studies.Study("classic/sphere", ["hedepso", "de"], dims=[2, 5], runs=10)
-        Study(2 algorithms × 2 problems × 10 runs)
+        Study(2 algorithms x 2 problems x 10 runs)
     """
 
     @checks.explaining_keywords
@@ -208,7 +208,7 @@ class Study:
 
     def __repr__(self) -> str:
         sizes = len(self.contenders), len(self.cases), self.runs
-        return "Study({} algorithms × {} problems × {} runs)".format(*sizes)
+        return "Study({} algorithms x {} problems x {} runs)".format(*sizes)
 
     def _spread(self, problems: object, algorithms: object, dims: list[int], folder: Path) -> None:
         problems, algorithms = _entries(problems, "problems"), _entries(algorithms, "algorithms")

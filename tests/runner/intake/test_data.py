@@ -1,14 +1,14 @@
-"""Data in args and closures give the right answer, or else a warning or a refusal."""
+"""Data in args and closures give the right answer, or else a refusal."""
 
 import functools
 import types
-import warnings
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
+import scipy.optimize
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -62,7 +62,9 @@ def test_timestamps_in_args_keep_their_digits(float32):
         return jnp.sum((p[0] * jnp.sin(2 * jnp.pi * (t - t[0]) / p[1]) - y) ** 2)
 
     y = 2 * np.sin(2 * np.pi * SECONDS / 97)
-    found = hp.minimize(loss, [(0, 5), (50, 200)], args=(STAMPS, y), max_evals=4000)
+    found = hp.minimize(
+        loss, [(0, 5), (50, 200)], args=(STAMPS, y), max_evals=4000, dtype="float32"
+    )
     np.testing.assert_allclose(found.x, [2, 97], rtol=1e-4)
 
 
@@ -140,6 +142,10 @@ SPOILT = {
     "too small": lambda: admitted(sine, 1e-50 * T),
     "a small factor": lambda: admitted(sine, 1e-50),
     "too large": lambda: admitted(sine, 1e50 * T),
+    "two months": lambda: admitted(sine, 1.7e9 + np.arange(0, 60 * 86400, 600.0)),
+    "squares": lambda: admitted(lambda p, t: sine(p, t**2), np.arange(0, 100_000, 100)),
+    "rows": lambda: admitted(sine, hp.each([STAMPS, STAMPS + 5])),
+    "a small number in the code": lambda: admitted(lambda p: 1e-50 * p[0]),
     "closure": lambda: admitted(lambda p: sine(p, STAMPS)),
     "closure, all one": lambda: admitted(lambda p, t=STAMPS[:9]: sine(p, t)),
     "closure, wrapped round": lambda: admitted(lambda p: sine(p, MILLISECONDS)),
@@ -151,19 +157,19 @@ SPOILT = {
 
 @pytest.mark.filterwarnings("ignore:overflow encountered in cast")
 @pytest.mark.parametrize("call", SPOILT.values(), ids=SPOILT)
-def test_digits_that_are_lost_give_one_warning_at_the_users_line_in_every_call(float32, call):
+def test_data_that_float32_would_spoil_are_refused_in_every_call(float32, call):
     for _ in range(2):
-        with pytest.warns(hp.HeDEPSOWarning, match="cannot hold.*float64") as caught:
+        with pytest.raises(ValueError, match=r"cannot hold.*float64"):
             call()
-        assert [w.filename for w in caught if w.category is hp.HeDEPSOWarning] == [__file__]
 
 
 def test_float64_has_its_limits_too():
     admitted(sine, STAMPS)
-    with pytest.warns(hp.HeDEPSOWarning, match="float64 cannot hold"):
+    with pytest.raises(ValueError, match="float64 cannot hold"):
         admitted(sine, 1.7e18 + 100 * SECONDS)
-    with pytest.warns(hp.HeDEPSOWarning, match="as float64 from the start"):
-        admitted(sine, STAMPS.astype(np.float32))
+    for rounded in (STAMPS, 1.7e9 + np.arange(0, 400 * 86400, 600.0)):
+        with pytest.raises(ValueError, match="Keep them in NumPy's float64"):
+            admitted(sine, rounded.astype(np.float32))
 
 
 @pytest.mark.parametrize(
@@ -182,7 +188,7 @@ def test_float64_has_its_limits_too():
         300 + T,
     ],
 )
-def test_ordinary_data_give_no_warning(float32, data):
+def test_ordinary_data_are_accepted(float32, data):
     expected = np.sum(np.cos(1e-10 * data[np.isfinite(data)]))
     problem = admitted(lambda p, d, unused: jnp.nansum(jnp.cos(p[0] * d)), data, STAMPS)
     assert problem([1e-10, 0]) == pytest.approx(expected, rel=1e-4)
@@ -194,28 +200,6 @@ def test_an_axis_is_lost_when_rounding_moves_it_by_much_of_its_span(size, span, 
     harm = np.max(np.abs(axis.astype(np.float32) - axis)) / np.ptp(axis)
     is_lost = resolution.is_lost(axis, np.dtype(np.float32))
     assert is_lost if harm > 1e-3 else not (is_lost and span > -2.5)
-
-
-@pytest.mark.parametrize(("offset", "scale"), [(1e8, 1), (1, 1e-9), (0, 1e-50), (0, 1e50)])
-def test_values_that_float32_cannot_tell_apart_give_a_warning(float32, offset, scale):
-    def bowl(x):
-        return offset + scale * np.sum(x.astype(float) ** 2, axis=-1)
-
-    search = hp.AskTell([(-5, 5)] * 2, algorithm="de")
-    with pytest.warns(hp.HeDEPSOWarning, match="too close together for float32") as caught:
-        search.tell(bowl(search.ask()))
-        search.tell(bowl(search.ask()))
-        hp.minimize(hp.host(bowl), [(-5, 5)] * 2, algorithm="de", max_evals=100, runs=2)
-    assert [warning.filename for warning in caught] == [__file__] * 2
-
-
-def test_so_do_those_of_a_traced_objective_but_a_penalty_does_not(float32, driver):
-    solve = functools.partial(hp.minimize, bounds=[(-5, 5)] * 2, algorithm="de", max_evals=100)
-    for offset in (1e8, 2.0**40):
-        with pytest.warns(hp.HeDEPSOWarning, match="too close together for float32"):
-            solve(lambda x, offset: offset + jnp.sum(x**2), args=(offset,))
-    solve(lambda x, offset: offset + jnp.sum(x**2), args=(3000.0,))
-    solve(hp.host(lambda x: 1e300 if x[0] < 0 else float(x[1])))
 
 
 def test_a_host_function_gets_its_timestamps_whole_even_inside_jit(float32):
@@ -250,20 +234,12 @@ def test_reading_what_a_mask_hides_is_refused(call):
         call()
 
 
-def test_a_mask_that_the_function_itself_drops_gives_a_warning():
-    with pytest.warns(hp.HeDEPSOWarning, match="knows no masks"):
-        admitted(lambda p: line(p, T, jnp.array(MASKED)))
-
-
 @pytest.mark.parametrize(
     ("loss", "y"),
     [
         (lambda p, y: line(p, T[~y.mask], y.compressed()), MASKED),
-        (lambda p, y: jnp.sum(~GAPS * (p[0] * T + p[1] - y) ** 2), MASKED),
-        (
-            lambda p, y: jnp.nansum((p[0] * T + p[1] - y) ** 2),
-            np.ma.masked_invalid(MASKED.filled(np.nan)),
-        ),
+        (lambda p, y: jnp.sum(~y.mask * (p[0] * T + p[1] - y.filled(0)) ** 2), MASKED),
+        (lambda p, y: jnp.nansum((p[0] * T + p[1] - y.filled(np.nan)) ** 2), MASKED),
         (lambda p, y: line(p, T[~GAPS], y), np.ma.array(LINE[~GAPS])),
     ],
 )
@@ -323,13 +299,17 @@ def test_tables_lists_sizes_and_flags_work_as_in_a_plain_call(loss, args):
         lambda p, a, b: ((p[0] * a - a / a.std()) ** 2).sum(),
         lambda p, a, b: ((p[0] * b - b[0]) ** 2).sum(),
         lambda p, a, b: ((p[0] * a - b) ** 2).sum(),
+        lambda p, a, b: ((p[0] * a - b.where(b < 5)) ** 2).sum(),
+        lambda p, a, b: ((p[0] * a - 2 * a.shift()) ** 2).mean(),
     ],
-    ids=["ddof", "label", "alignment"],
+    ids=["ddof", "label", "alignment", "a method", "a gap"],
 )
-def test_columns_that_mean_something_else_as_arrays_give_a_warning(loss):
+def test_columns_give_the_value_of_the_users_own_call(loss):
     column = pd.Series([1.0, 2, 3])
-    with pytest.warns(hp.HeDEPSOWarning, match="to_numpy"):
-        admitted(loss, column, 2 * column[::-1], bounds=[(0, 2)])
+    args = column, 2 * column[::-1]
+    found = hp.minimize(loss, [(0, 3)], args=args, algorithm="local")
+    best = scipy.optimize.minimize_scalar(lambda p: loss([p], *args), bounds=(0, 3))
+    assert found.fun == loss(found.x, *args) and found.x[0] == pytest.approx(best.x, abs=1e-4)
 
 
 def test_a_size_in_args_works_with_a_checkpoint_and_new_data_compile_nothing(tmp_path):
@@ -372,11 +352,9 @@ def test_a_study_takes_its_data_in_the_same_way(float32):
         hp.Problem(sine, [(0, 5)], (STAMPS,), name="raw"),
     ]
     study = hp.studies.Study(problems, "de", runs=2, max_evals=600, precision="float32")
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
+    with pytest.warns(RuntimeWarning, match="de on raw.*float32 cannot hold"):
         runs = hp.studies.run(study, progress=False).runs
-    assert [(w.category, w.filename) for w in caught] == [(hp.HeDEPSOWarning, __file__)]
-    assert (runs[runs.problem == "shifted"].error < 1).all() and len(runs) == 4
+    assert (runs.problem == "shifted").all() and (runs.error < 1).all() and len(runs) == 2
 
 
 def test_a_study_has_its_own_precision_within_a_users_mode(float32):

@@ -1,4 +1,4 @@
-"""Frozen noise, the order of keys, bounds that a precision cannot resolve, and hints."""
+"""Frozen noise, indices, the order of keys, the forms of bounds, and hints."""
 
 import functools
 import itertools
@@ -49,22 +49,20 @@ def noises():
 
 
 @pytest.mark.parametrize("name", noises())
-def test_frozen_noise_gives_a_warning(name):
+def test_frozen_noise_is_refused(name):
     np.random.seed(0)
     check(lambda x: bowl(x, np.ones(3)))  # the same trace, but for its constants
     for call in (check, lambda g: check(jnp.sum, constraints=hp.Constraints(g))):
-        with pytest.warns(hp.HeDEPSOWarning, match=r"frozen draw.*hp\.host") as caught:
+        with pytest.raises(ValueError, match=r"frozen draw.*hp\.host"):
             call(noises()[name])
-        assert [warning.filename for warning in caught] == [__file__]
 
 
-def test_frozen_noise_gives_a_warning_inside_jit():
-    with pytest.warns(hp.HeDEPSOWarning, match="frozen draw") as caught:
+def test_frozen_noise_is_refused_inside_jit():
+    with pytest.raises(ValueError, match="frozen draw"):
         jax.eval_shape(lambda: hp.minimize(noises()["numpy"], BOX, algorithm="de"))
-    assert [warning.filename for warning in caught] == [__file__]
 
 
-def test_fixed_draws_and_host_functions_give_none():
+def test_fixed_draws_and_host_functions_are_accepted():
     calls = []
 
     def seeded(x):
@@ -89,74 +87,152 @@ class Jitter(hp.Algorithm):
         return state
 
 
-def test_an_algorithm_that_draws_from_numpy_gives_a_warning():
+def test_an_algorithm_that_draws_from_numpy_is_refused():
     check(jnp.sum, algorithm=Jitter())
     for call in (functools.partial(check, jnp.sum), hp.AskTell):
-        with pytest.warns(hp.HeDEPSOWarning, match=r"Jitter.*context\.random"):
+        with pytest.raises(ValueError, match=r"Jitter.*context\.random"):
             call(BOX, algorithm=Jitter(draws="numpy"))
 
 
-KEYS = ("tau", "amplitude", "offset")
-NAMED = hp.Box(dict.fromkeys(KEYS, 0), dict.fromkeys(KEYS, 1))
+INDEXING = {
+    "plain": lambda x, i: x[i],
+    "from the end": lambda x, i: x[-1 - i],
+    "of a result": lambda x, i: jnp.exp(x)[i],
+    "in a jit": lambda x, i: jax.jit(lambda x: x[i])(x),
+    "an array in a jit": lambda x, i: jax.jit(lambda x: x[np.array([0, i])].sum())(x),
+    "an array": lambda x, i: x[jnp.array([0, i])].sum(),
+    "a range": lambda x, i: x[jnp.arange(i + 1)].sum(),
+    "a column": lambda x, i: x.reshape(1, 3)[:, i].sum(),
+    "in a loop": lambda x, i: jax.lax.fori_loop(0, 2, lambda _, total: total + x[i], 0.0),
+}
 
 
-def by_name(p):
-    return p["tau"] + 2 * p["amplitude"] + 3 * p["offset"]
+@pytest.mark.parametrize("take", INDEXING.values(), ids=INDEXING)
+def test_an_index_past_the_end_is_an_error_as_in_numpy(take):
+    check(take, args=(2,))
+    with pytest.raises(IndexError, match=r"index (3|-4) of an axis of length 3"):
+        hp.minimize(take, BOX, args=(3,))
+    with pytest.raises(IndexError):
+        hp.minimize(jnp.sum, BOX, constraints=hp.Constraints(lambda x: take(x, 3)))
 
 
-def by_place(p):
-    first, second, third = p.values()
-    return first + 2 * second + 3 * third
+def test_indices_in_the_data_are_checked_in_every_call():
+    def by_group(x, groups):
+        return jnp.sum(x[groups])
+
+    check(by_group, args=(np.array([0, 2, -3]),))
+    with pytest.raises(IndexError, match="index 5"):
+        check(by_group, args=(np.array([0, 5, -3]),))
+
+
+def test_clipping_that_is_asked_for_is_no_error():
+    check(lambda x: x.at[7].get(mode="clip") + jax.lax.dynamic_slice(x, (2,), (2,)).sum())
+    check(lambda x: jnp.interp(9.0, jnp.arange(3.0), x) + x[1:9].sum())
+
+
+WRITTEN = {"tau": 1.0, "amplitude": 2.0, "offset": 3.0}
+NAMED = hp.Box(dict.fromkeys(WRITTEN, 0), 5)
+
+
+def by_place(p, wanted=WRITTEN):
+    assert type(p) is dict and type(wanted) is dict
+    return sum((a - b) ** 2 for a, b in zip(p.values(), wanted.values(), strict=True))
+
+
+@pytest.mark.parametrize("wrap", [lambda fun: fun, hp.host], ids=["traced", "host"])
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"bounds": NAMED},
+        {"x0": dict.fromkeys(WRITTEN, 2.0)},
+        {"bounds": NAMED, "args": (WRITTEN,)},
+        {"bounds": NAMED, "args": (hp.each([WRITTEN, WRITTEN]),)},
+    ],
+    ids=["box", "x0", "args", "rows"],
+)
+def test_a_dict_keeps_the_order_in_which_it_was_written(wrap, options):
+    found = hp.minimize(wrap(by_place), algorithm="local", **options).best()
+    assert list(found.x) == list(found.at_bounds) == list(WRITTEN)
+    assert found.x == pytest.approx(WRITTEN, abs=1e-5)
+    assert str(found).index("tau") < str(found).index("amplitude")
+
+
+def test_the_order_survives_jit_and_files_and_pairs_with_the_users_own_dict(tmp_path):
+    def loss(p):
+        return by_place(p[0]) + sum(jax.tree.leaves(jax.tree.map(jnp.subtract, p[0], WRITTEN))) ** 2
+
+    found = jax.jit(lambda: hp.minimize(loss, x0=[WRITTEN], algorithm="de", max_evals=60))()
+    found.save(tmp_path / "found.npz")
+    for x in (found.x, hp.Result.load(tmp_path / "found.npz").x):
+        assert list(x[0]) == list(WRITTEN) and loss(x) == pytest.approx(0)
+
+
+def test_matrices_have_their_columns_in_that_order():
+    first_is_half = LinearConstraint([[1, 0, 0]], -np.inf, 0.5)
+    found = hp.minimize(by_place, NAMED, constraints=first_is_half, algorithm="local")
+    assert found.x == pytest.approx(WRITTEN | {"tau": 0.5}, abs=1e-6)
+
+    def residuals(p):
+        return jnp.array([1, 10, 100]) * (jnp.array([*p.values()]) - 1)
+
+    fit = hp.least_squares(residuals, NAMED, absolute_sigma=True, algorithm="local")
+    np.testing.assert_allclose(np.diag(fit.covariance), [1, 1e-2, 1e-4])
+    assert list(fit.stderr.values()) == pytest.approx([1, 0.1, 0.01])
+
+
+def fit_decay(bounds):
+    t = np.linspace(0, 3, 30)
+    return hp.fit(lambda p, t: p[0] * jnp.exp(-p[1] * t), t, 2.5 * np.exp(-1.3 * t), bounds)
 
 
 @pytest.mark.parametrize(
-    "call",
-    [
-        lambda: check(by_place, NAMED),
-        lambda: check(hp.host(by_place), NAMED),
-        lambda: check(by_name, NAMED, constraints=LinearConstraint([[1, 0, 0]], -np.inf, 0.7)),
-        lambda: check(by_name, NAMED, constraints=hp.Constraints(by_place)),
-        lambda: check(lambda p: by_place(p[0]), hp.Box([dict.fromkeys(KEYS, 0)], 1)),
-        lambda: check(
-            lambda x, d: x[0] * by_place(d), args=(dict(zip(KEYS, (1, 2, 3), strict=True)),)
-        ),
-    ],
+    "bounds",
+    [([0, 1], [10, 20]), ((0, 1), (10, 20)), [[0, 0], [10, 20]], (np.zeros(2), np.array([8, 9]))],
 )
-def test_a_function_that_depends_on_the_order_of_keys_gives_a_warning(call):
-    with pytest.warns(hp.HeDEPSOWarning, match=r"\['amplitude', 'offset', 'tau'\] in place of"):
-        call()
+def test_bounds_with_two_readings_are_refused_with_both(bounds):
+    (a, b), (c, d) = np.array(bounds, float).tolist()
+    with pytest.raises(ValueError) as caught:
+        fit_decay(bounds)
+    assert str([(a, b), (c, d)]) in str(caught.value) and str([(a, c), (b, d)]) in str(caught.value)
 
 
-def test_where_the_order_does_not_matter_there_is_no_warning():
-    check(by_name, NAMED, constraints=LinearConstraint([[1, 1, 1]], -np.inf, 0.7))
-    check(lambda p: sum(v**2 for v in p.values()), NAMED)
-    jax.eval_shape(lambda c: check(lambda p: sum(c * v for v in p.values()), NAMED), 1.0)
-    check(hp.host(by_name), NAMED)
-    check(by_place, hp.Box(dict.fromkeys(sorted(KEYS), 0), 1))
-    assert NAMED.layout.unflatten(np.arange(3)) == {"amplitude": 0, "offset": 1, "tau": 2}
+@pytest.mark.parametrize(
+    "bounds",
+    [([0, 1], [10, 5]), (0, [10, 20]), ((0, 5), (0, 10)), ([0, 0], [9, 9]), [(0, 3), (1, 20)]],
+)
+def test_bounds_with_one_reading_get_it(bounds):
+    np.testing.assert_allclose(fit_decay(bounds).x, [2.5, 1.3], atol=1e-6)
+
+
+def test_minimize_reads_lows_and_highs_but_takes_tuples_for_pairs():
+    assert hp.Problem(jnp.sum, ([0, 1, 2], [3, 4, 5])).box.upper.tolist() == [3, 4, 5]
+    assert hp.Problem(jnp.sum, ((0, 1), (10, 20))).box.upper.tolist() == [1, 20]
+    with pytest.raises(ValueError, match="lows and highs"):
+        hp.minimize(jnp.sum, ([0, 1], [10, 20]))
 
 
 @pytest.mark.parametrize(
     ("bounds", "is_whole"),
-    [((1.7e9 + 10, 1.7e9 + 60), False), ((1 + 1e-9, 1 + 3e-9), False), ((2**24, 2**24 + 9), True)],
+    [
+        ((1.7e9 + 10, 1.7e9 + 60), False),
+        ((1.7e9, 1.7e9 + 600), False),
+        ((1 + 1e-9, 1 + 3e-9), False),
+        ((2**24, 2**24 + 9), True),
+        ((0, 10**9), True),
+    ],
 )
 def test_bounds_that_float32_cannot_resolve_are_refused(bounds, is_whole):
     options = {"bounds": [(0, 1), bounds], "integrality": [False, is_whole]}
     check(jnp.sum, **options)
-    with flags.in_precision(np.float32):
-        for call in (functools.partial(hp.minimize, hp.host(np.sum)), hp.AskTell):
-            with pytest.raises(ValueError, match=r"x\[1\].*float64"):
-                call(**options)
+    for call in (functools.partial(hp.minimize, hp.host(np.sum)), hp.AskTell):
+        with pytest.raises(ValueError, match=r"x\[1\].*float64"):
+            call(**options, dtype="float32")
 
 
-def test_bounds_that_float32_hardly_resolves_give_a_warning():
+def test_narrow_bounds_that_float32_resolves_are_accepted():
     with flags.in_precision(np.float32):
         check(jnp.sum, [(0.1, 0.1), (0.1, 0.1 + 1e-13), (1e-9, 2e-9), (300, 301)])
         check(jnp.sum, [(-(2**24), 2**24)], integrality=True)
-        with pytest.warns(hp.HeDEPSOWarning, match="coarse.*float64"):
-            check(jnp.sum, [(1.7e9, 1.7e9 + 600)])
-        with pytest.warns(hp.HeDEPSOWarning, match="skips whole numbers.*float64"):
-            check(jnp.sum, [(0, 10**9)], integrality=True)
     with pytest.raises(ValueError, match="float64 skips"):
         check(jnp.sum, [(2**53, 2**53 + 10)], integrality=True)
 
@@ -164,7 +240,7 @@ def test_bounds_that_float32_hardly_resolves_give_a_warning():
 @pytest.mark.parametrize(
     ("fun", "options", "hint"),
     [
-        (jnp.sum, {"maximize": True}, "minus the value"),
+        (jnp.sum, {"maximize": True}, "^To maximise, return minus the value"),
         (jnp.sum, {"workers": -1}, "use_all_cores"),
         (lambda x: (x[0], {"extra": x}), {}, "has_aux=True"),
         (lambda x: x - 1, {}, "hp.least_squares"),

@@ -1,0 +1,31 @@
+"""The programs of the manual: the examples of each page, in their order."""
+
+import os
+import re
+import subprocess
+import sys
+
+
+def pages(root):
+    return [root / "README.md", *sorted((root / "docs").glob("*.md"))]
+
+
+def examples(page):
+    return "\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL))
+
+
+def programs(root):
+    return {page.name: examples(page) for page in pages(root) if examples(page)}
+
+
+def python(folder, *words):
+    environment = os.environ | {"XDG_CACHE_HOME": str(folder)}
+    subprocess.run([sys.executable, *words], cwd=folder, env=environment, check=True)
+
+
+def run(program, folder):
+    """In a process of its own, where a warning is an error."""
+    (folder / "example.py").write_text(program)
+    # pyparsing's complaints about an older matplotlib are both a UserWarning and a deprecation.
+    filters = "-Werror::UserWarning", "-Werror::RuntimeWarning", "-Wignore::DeprecationWarning"
+    python(folder, *filters, "example.py")
