@@ -1,6 +1,7 @@
 """The residuals of a model: (model - y)/sigma."""
 
 import contextlib
+import functools
 import inspect
 import math
 from collections.abc import Callable
@@ -15,7 +16,6 @@ from hedepso_jax.core.types import Array, PyTree
 from hedepso_jax.fitting import data
 from hedepso_jax.fitting.uncertainty import product
 from hedepso_jax.problem.constraints import Condition, as_conditions
-from hedepso_jax.problem.digests import Adapter
 from hedepso_jax.problem.host import HostFunction, host
 from hedepso_jax.problem.outputs import value_and_extras
 from hedepso_jax.problem.problem import Problem
@@ -95,7 +95,7 @@ def _of_point(model: Callable[..., Any], has_aux: bool, is_batch: bool, *given: 
 def _around(outer: Callable[..., Any], function: Callable[..., Any], *flags: bool) -> Any:
     """`outer(function, *flags, ...)`, which is a host function if `function` is."""
     if isinstance(function, HostFunction):
-        return host(Adapter(outer, function.fun.content, *flags), function.vectorized)
+        return host(functools.partial(outer, function.fun.content, *flags), function.vectorized)
     return jax.tree_util.Partial(outer, function, *flags)
 
 

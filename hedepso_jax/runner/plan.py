@@ -24,6 +24,7 @@ from hedepso_jax.runner.devices.placement import (
 from hedepso_jax.runner.devices.processes import Team, held_here
 from hedepso_jax.runner.executors import Executor, FusedExecutor, SteppedExecutor, shape_of_run
 from hedepso_jax.runner.job import Job
+from hedepso_jax.runner.samples import Sample, Witness
 from hedepso_jax.runner.supervisor import Supervisor
 from hedepso_jax.runner.watch import Watch
 
@@ -63,9 +64,10 @@ class Plan(NamedTuple):
 
 def make_plan(team: Team, call: Call, watch: Watch, supervisor: Supervisor) -> Plan:
     """Agree on the call, place its runs, read its checkpoint and start compiling."""
-    runs, path, host_args = call.runs, call.path, call.host_args
+    runs, path = call.runs, call.path
     given, job = jax.tree.map(held_here, (call.job, call.frozen))
-    workload = workload_of(job.problem)
+    users = call.given or given.problem
+    witness, workload = Witness(job.problem, users), workload_of(job.problem)
     job = job.evaluated_with(
         problem=job.problem.without_host_data(),
         mesh=spread_over(team.devices, call.spread, job.problem),
@@ -85,19 +87,21 @@ def make_plan(team: Team, call: Call, watch: Watch, supervisor: Supervisor) -> P
         "max_seconds": watch.has_time_limit,
     }
     is_lockstep = any(watchers.values())
+    is_compared = path is not None or not team.is_alone
+    request = fingerprint.of_request(given, users, runs) if is_compared else {}
     if not team.is_alone:
         team.check_same(
             {
                 "software": fingerprint.versions(),
-                **fingerprint.of_request(given, runs, host_args),
-                **fingerprint.of_code(given.problem),
+                **request,
                 "devices": str([device.id for device in team.devices]),
                 **{f"having {name}": str(has) for name, has in watchers.items()},
             }
         )
+        _check_same_functions(team, witness)
     # The leader alone touches the file, so the processes need no common file system.
     has_file = path is not None and team.leads
-    checkpoint = Checkpoint(path, given, runs, host_args) if has_file else None
+    checkpoint = Checkpoint(path, given, runs, request, witness) if has_file else None
 
     chosen = call.choice or choice.for_call(job, planned, team.devices, workload)
     if chosen.is_stepped:
@@ -116,13 +120,24 @@ def make_plan(team: Team, call: Call, watch: Watch, supervisor: Supervisor) -> P
     check_memory(placed, count, shape, team.devices, job.problem, is_lockstep)
     saved = team.from_leader(checkpoint.load(shape) if checkpoint else None, like=(shape, False))
     if path is not None and job.problem.uses_host:
-        token = team.share(checkpoint.token if checkpoint else None)[0]
+        token, checked = team.share(checkpoint and (checkpoint.token, checkpoint.checked))[0]
         complain = checkpoint.complain if checkpoint else complain_once()
-        on_first = checkpoint.note_first_answer if checkpoint else None
-        supervisor.journal = Journal(read_path(path), token, team.process, complain, on_first)
+        supervisor.journal = Journal(read_path(path), token, team.process, complain)
+        supervisor.witness = witness
+        supervisor.unchecked = set(witness.names) - set(checked)
     executor = (
         stepped
         if chosen.is_stepped
         else FusedExecutor(whole, shape, chosen, placed, workload, watch)
     )
     return Plan(job, placed, executor, checkpoint, saved, is_lockstep)
+
+
+def _check_same_functions(team: Team, witness: Witness) -> None:
+    own = witness.probed if team.leads else []
+    first = team.share([each.as_json() for each in own])[0]
+    if not team.leads and (found := witness.difference(list(map(Sample.read, first)))):
+        raise ValueError(
+            f"Every process must make the same call, but that of process 0 is another: {found}. "
+            "For a call of its own, a process gives devices=jax.local_devices()."
+        )

@@ -10,7 +10,9 @@ from hedepso_jax.core import checks, flags
 from hedepso_jax.problem import host
 from hedepso_jax.problem.layout import Layout
 from hedepso_jax.problem.requests import Answer, Request
+from hedepso_jax.runner.checkpoint.file import refuse
 from hedepso_jax.runner.checkpoint.journal import Journal
+from hedepso_jax.runner.samples import Witness
 
 
 @dataclasses.dataclass
@@ -18,12 +20,15 @@ class Supervisor:
     """Halts evaluations when it is time, and keeps the exception and the answers of host functions.
 
     `args` are the very objects that the user gave, and `run` is the run that is being served.
+    The journal's answers for an `unchecked` function are used only once it has repeated one.
     """
 
     should_halt: Callable[[], bool]
     args: tuple[Any, ...] | None
     is_interrupted: Callable[[], bool] = bool
     journal: Journal | None = None
+    witness: Witness | None = None
+    unchecked: set[str] = dataclasses.field(default_factory=set)
     examine: Callable[[int, Request, Answer], None] | None = None  # sees every answer, and its run
     args_of_row: Callable[[int], tuple[Any, ...]] | None = None
     run: int = 0
@@ -55,6 +60,8 @@ class Supervisor:
             for row in np.flatnonzero(active):
                 if (kept := journal.recall(self.run, label, points[row])) is not None:
                     outputs[row], answered[row] = kept, True
+        if answered.any() and not self._trusts(label, points, keys, outputs, answered):
+            answered[:] = False
         args = (self.args or ()) if call.takes_args else ()
         for rows in call.batches(active & ~answered):
             if not self.allows_evaluation():
@@ -73,7 +80,34 @@ class Supervisor:
             answered[rows] = True
             if journal is not None:
                 journal.note(self.run, label, *np.atleast_2d(points[rows], outputs[rows]))
+        self._show(label, points, keys, outputs, answered)
         if self.first_values is None and call.size is None and answered.any():
             self.first_values = outputs[answered, 0]
         with np.errstate(over="ignore"):
             return outputs.astype(checks.float_type()), answered
+
+    def _show(
+        self,
+        label: int,
+        points: np.ndarray,
+        keys: np.ndarray | None,
+        outputs: np.ndarray,
+        rows: np.ndarray,
+    ) -> None:
+        if self.witness is not None and rows.any():
+            own = None if keys is None else keys[rows]
+            self.witness.note(label, self.run, points[rows], own, outputs[rows])
+
+    def _trusts(self, label: int, *recalled: Any) -> bool:
+        """A journal holds no points, so one can be evaluated again only when the search asks."""
+        assert self.witness is not None and self.journal is not None
+        if (name := self.witness.names[label]) in self.unchecked:
+            self.unchecked.remove(name)
+            self._show(label, *recalled)
+            try:
+                kept = [each for each in self.witness.of_host() if each.function == name]
+                if found := self.witness.difference(kept):
+                    refuse(self.journal.checkpoint, f"belongs to another call: {found}")
+            except BaseException as error:  # the runner raises it
+                self.error, self.has_halted = error, True
+        return not self.has_halted

@@ -1,6 +1,7 @@
 """A release's checkpoints open whole and go on. Then random numbers and rounding may vary."""
 
 import shutil
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -8,7 +9,7 @@ import pytest
 
 import hedepso_jax as hp
 from tests.releases import calls
-from tests.releases.stored import every_entry
+from tests.releases.stored import every_entry, every_release
 
 
 @pytest.fixture
@@ -44,4 +45,18 @@ def test_a_checkpoint_opens_whole_and_goes_on(release, name, entry, precision, t
     for key in ("history.nfev", "history.fun", "history.diversity"):
         np.testing.assert_array_equal(final[key][is_past], stored[key][is_past], err_msg=key)
     if name == "host":
-        assert len(calls.host_points) == result.nfev - stored["nfev"].item()
+        # Each of the two resumptions has evaluated the best point again.
+        np.testing.assert_array_equal(calls.host_points[:2], [stored["x"][0]] * 2)
+        assert len(calls.host_points) == result.nfev - stored["nfev"].item() + 2
+
+
+@pytest.mark.parametrize("function", ["valley", "distance", "shortfall"])
+@every_release
+def test_a_checkpoint_of_an_edited_function_is_refused(release, function, tmp_path, monkeypatch):
+    name = "host" if function == "valley" else "constrained-integers"
+    path = Path(shutil.copy(release / "checkpoints" / f"{name}.npz", tmp_path))
+    before, original = path.read_bytes(), getattr(calls, function)
+    monkeypatch.setattr(calls, function, lambda *given: original(*given) + 3)
+    with pytest.raises(ValueError, match=r"another call: its (objective|violation) gave"):
+        calls.CALLS[name].solve(checkpoint=path)
+    assert path.read_bytes() == before

@@ -68,19 +68,20 @@ def test_a_finished_study_is_recognised_and_not_run_again(folder):
     before, stored = files(folder), stored_runs(folder)
     assert_same_runs(hp.studies.run(STUDY, folder).runs, stored)
     assert files(folder) == before
+    assert_same_runs(hp.studies.run(STUDY, folder).runs, stored)  # now with today's records
 
 
 @every_release
 @pytest.mark.parametrize(
     ("old", "new", "fault"),
     [
-        ("x - shift", "x + shift", "other code in the problem"),
-        ("0.5, 0.25", "0.5, 0.2", "other bounds or data"),
+        ("x - shift", "x + shift", "wrapped .* gave other values"),
+        ("0.5, 0.25", "0.5, 0.2", "decay .* gave other values"),
         ("[[1, 1]], 1,", "[[1, 2]], 1,", "above_a_line"),
-        ("population_size, 0.3", "population_size, 0.4", "other code in the algorithm"),
+        ("population_size, 0.3", "population_size, 0.4", "an algorithm that behaved otherwise"),
     ],
 )
-def test_a_study_whose_code_has_changed_is_still_refused(folder, tmp_path, old, new, fault):
+def test_a_study_whose_code_has_changed_is_refused(folder, tmp_path, old, new, fault):
     models = STUDY.with_name("models.py").read_text()
     (tmp_path / "models.py").write_text(models.replace(old, new))
     with pytest.raises(ValueError, match=fault):

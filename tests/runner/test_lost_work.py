@@ -1,5 +1,6 @@
-"""Whatever ends a run with a checkpoint, a host function is not paid twice for a point."""
+"""Whatever ends a run with a checkpoint, a host function is paid twice for one point at most."""
 
+import collections
 import contextlib
 import os
 import shutil
@@ -34,6 +35,13 @@ class Simulator:
         return np.where(x[..., 0] > 4, np.nan, values)
 
 
+def paid_again(paid, unbroken):
+    """The number of calls beyond those of an unbroken search, all at points of that search."""
+    paid, unbroken = (collections.Counter(map(tuple, points)) for points in (paid, unbroken))
+    assert paid >= unbroken and paid.keys() == unbroken.keys()
+    return (paid - unbroken).total()
+
+
 def solve(simulator, vectorized=False, **options):
     return hp.minimize(hp.host(simulator, vectorized), BOUNDS, **{"max_evals": 400} | options)
 
@@ -58,11 +66,10 @@ def test_a_simulator_that_often_raises_is_paid_once(options, interval, tmp_path,
         except OSError:
             continue
     assert_same_bits(result, unbroken)
-    assert restarts > 3 and sorted(flaky.paid) == sorted(reliable.paid)
+    assert restarts > 3 and paid_again(flaky.paid, reliable.paid) <= restarts
     assert os.listdir(tmp_path) == ["run"]
 
 
-@pytest.mark.filterwarnings("ignore::hedepso_jax.HeDEPSOWarning")  # of its mended function
 def test_a_host_constraint_is_paid_once_too(tmp_path):
     def call(objective, limit, **options):
         constraints = hp.Constraints(hp.host(limit))
@@ -74,9 +81,9 @@ def test_a_host_constraint_is_paid_once_too(tmp_path):
         call(*flaky, checkpoint=tmp_path / "run")
     flaky[0].fails = lambda _: False
     assert_same_bits(call(*flaky, checkpoint=tmp_path / "run"), unbroken)
-    assert flaky[0].paid == reliable[0].paid
+    assert paid_again(flaky[0].paid, reliable[0].paid) == 1
     # Each call learns the constraint's length at the centre of the box.
-    assert [x for x in flaky[1].paid if any(x)] == reliable[1].paid[1:]
+    assert paid_again([x for x in flaky[1].paid if any(x)], reliable[1].paid[1:]) == 1
 
 
 def stop_after(count, path):
@@ -98,14 +105,13 @@ def test_answers_from_before_the_first_save_belong_to_their_call(tmp_path):
         solve(Simulator(), checkpoint=tmp_path / "run", seed=1)
 
 
-@pytest.mark.filterwarnings("ignore::hedepso_jax.HeDEPSOWarning")  # of its mended function
 def test_a_line_that_was_cut_short_loses_only_itself(tmp_path):
     stop_after(30, tmp_path / "run")
     journal = tmp_path / "run.journal"
     journal.write_bytes(journal.read_bytes()[:-5])
     stop_after(10, tmp_path / "run")
     result = solve(last := Simulator(), checkpoint=tmp_path / "run")
-    assert len(last.paid) == result.nfev - 29 - 10
+    assert len(last.paid) == result.nfev - 29 - 9 + 1  # each resumption repeats one point
 
 
 def test_stored_files_of_checkpoint_format_2_and_journal_format_1_resume(tmp_path):
@@ -114,11 +120,11 @@ def test_stored_files_of_checkpoint_format_2_and_journal_format_1_resume(tmp_pat
     # Its points are all given, so that no later version draws others.
     options = {"algorithm": hp.algorithm("de", population_size=4), "max_evals": 40}
     starts = np.arange(12.0).reshape(4, 3) / 4
-    simulator = Simulator()
-    result = solve(simulator, x0=starts, checkpoint=tmp_path / "checkpoint-v2.npz", **options)
-    assert (
-        result.nfev == 40 and len(simulator.paid) == 37 and simulator.paid[0] == [2.25, 2.5, 2.75]
-    )
+    options |= {"x0": starts, "checkpoint": tmp_path / "checkpoint-v2.npz"}
+    with pytest.raises(ValueError, match=r"objective gave 0\.2649.* now gives 1\.2649"):
+        solve(Simulator(offset=1), **options)
+    assert solve(simulator := Simulator(), **options).nfev == 40
+    assert len(simulator.paid) == 38 and simulator.paid[:2] == starts[[0, 3]].tolist()
 
 
 SCRIPT = """
@@ -147,12 +153,12 @@ def run_script(folder, *words):
     return subprocess.run(command, cwd=folder, stdout=subprocess.PIPE, text=True)
 
 
-def test_a_killed_process_pays_for_no_point_twice(tmp_path):
+def test_a_killed_process_pays_for_one_point_again(tmp_path):
     # In the first population, in a generation and in the polish.
     for number, at in ((signal.SIGKILL, 20), (signal.SIGTERM, 140), (signal.SIGKILL, 230)):
         assert run_script(tmp_path, "host", int(number), at).returncode == -number
     nfev = int(run_script(tmp_path, "host", 0, -1).stdout)
-    assert nfev == len((tmp_path / "paid").read_text().split()) > 230
+    assert nfev + 3 == len((tmp_path / "paid").read_text().split()) > 230
 
 
 def test_sigterm_saves_and_then_ends_the_process(tmp_path):
@@ -199,7 +205,7 @@ def test_a_failure_that_ctrl_c_caused_is_not_kept_as_an_answer(tmp_path):
         signal.signal(signal.SIGINT, before)
     solve(simulate, checkpoint=tmp_path / "run")
     solve(reliable := Simulator())
-    assert simulator.paid == reliable.paid
+    assert paid_again(simulator.paid, reliable.paid) == 1
 
 
 def test_a_file_without_work_does_not_block_the_mended_call(tmp_path):
@@ -219,7 +225,7 @@ def test_a_full_disk_is_a_warning_and_saving_is_tried_again(tmp_path, monkeypatc
         result = solve(simulator, checkpoint=tmp_path / "run")
     assert len(caught) == 1 and caught[0].filename == __file__
     assert_same_bits(solve(again := Simulator(), checkpoint=tmp_path / "run"), result)
-    assert not again.paid
+    assert len(again.paid) == 1
 
 
 def test_a_path_that_cannot_be_written_is_refused_before_any_work(tmp_path, monkeypatch):

@@ -94,7 +94,7 @@ def test_runs_depend_on_their_number_alone_and_keywords_are_settings(tmp_path):
     assert resumed.runs.equals(whole.runs) and whole.runs["error"].nunique() == 3
     assert whole.cells["algorithm"].tolist() == ["guessing (rows=2)", "guessing (rows=5)"]
     assert np.random.rand() == np.random.RandomState(5).rand()
-    with pytest.raises(ValueError, match="other code in the algorithm"):
+    with pytest.raises(ValueError, match="an algorithm that behaved otherwise"):
         other = eval("lambda fun, bounds, max_evals, seed, rows=2: fun(bounds[:, 0])")
         other.__name__ = "guessing"
         run({"guessing (rows=2)": other}, out=tmp_path)

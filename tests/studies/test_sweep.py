@@ -191,7 +191,7 @@ def test_ctrl_c_stores_only_whole_runs_of_a_host_function(tmp_path):
     assert load(tmp_path).runs["nfev"].tolist() == [40]
     before = len(calls)
     again = study(hp.Problem(hp.host(simulate), [(-1, 1)] * 2), runs=2, max_evals=40)
-    assert run(again, tmp_path).runs["nfev"].tolist() == [40, 40] and len(calls) == before + 40
+    assert run(again, tmp_path).runs["nfev"].tolist() == [40, 40] and len(calls) == before + 41
 
 
 def test_progress_in_a_log_has_the_time_left(tmp_path, capsys):
@@ -234,8 +234,8 @@ def test_the_users_code_counts_but_not_its_comments(workshop):
     edit(code, "def bowl(x, centre):", 'unused = 1\ndef bowl(x, centre):  # new\n    """Too."""')
     assert resume() == 0
     for old, new, message in [
-        ("position + self", "position - self", "code in the algorithm"),
-        ("jnp.cos(3", "jnp.cos(4.0", "code in the problem"),
+        ("position + self", "position - self", "an algorithm that behaved otherwise"),
+        ("jnp.cos(3", "jnp.cos(4.0", "a problem that gave other values"),
     ]:
         edit(code, old, new)
         with pytest.raises(ValueError, match=message):
@@ -265,9 +265,8 @@ def test_a_folder_of_format_1_is_read_and_resumed(tmp_path):
     settings = {"population_size": 10}
     entry = {"name": "de", "label": "de", "settings": settings}
     assert sweep(Study("classic/sphere", entry, **keys), Store(folder)).runs == 0
-    settings["relax_constraints"] = False
-    with pytest.raises(ValueError, match="relax_constraints = true, not false"):
-        sweep(Study("classic/sphere", entry, **keys), Store(folder))
-    edit(folder / "study.json", '"version": 1', '"version": 2')
+    settings["relax_constraints"] = False  # which means nothing without constraints
+    assert sweep(Study("classic/sphere", entry, **keys), Store(folder)).runs == 0
+    edit(folder / "study.json", '"version": 2', '"version": 3')
     with pytest.raises(ValueError, match="Upgrade"):
         load(folder)

@@ -1,14 +1,11 @@
 """Checkpoints: one .npz file with a JSON header and each array of the runs, and no pickle."""
 
-import contextlib
 import json
 import math
-import sys
 import tempfile
 import time
 import uuid
 from collections.abc import Callable
-from operator import itemgetter
 from pathlib import Path
 from typing import Any, NamedTuple, NoReturn, TypeVar
 
@@ -16,21 +13,19 @@ import jax
 import numpy as np
 
 from hedepso_jax.core import files, notices
-from hedepso_jax.problem import constraints
-from hedepso_jax.problem.inventory.record import Differences, listed
-from hedepso_jax.runner import batch
+from hedepso_jax.runner import batch, samples
 from hedepso_jax.runner.checkpoint import continuing, fingerprint, journal, migration
-from hedepso_jax.runner.checkpoint.contents import Contents
 from hedepso_jax.runner.checkpoint.spares import Spares
 from hedepso_jax.runner.job import Job
 from hedepso_jax.runner.loop import Run
+from hedepso_jax.runner.samples import Sample, Witness
 
 FORMAT = "hedepso-jax checkpoint"
-VERSION = 2  # which added `token`, and files from before any run has begun
+VERSION = 3
 
 _LEAST_INTERVAL = 1.0  # seconds
 _WORK_PER_SAVE = 20  # so that saving takes at most a twentieth of the time
-_RUNS_CHECKED = 4  # at whose best points functions are recognised after an upgrade
+_RUNS_CHECKED = 4  # at whose best points traced functions are sampled
 
 Saved = tuple[Run, np.ndarray]  # every run, and whether each is complete
 Leaf = TypeVar("Leaf", np.ndarray, jax.ShapeDtypeStruct)
@@ -63,9 +58,21 @@ def complain_once() -> Callable[[Path, OSError], None]:
     return complain
 
 
+def refuse(path: Path, fault: str) -> NoReturn:
+    """Raise for a checkpoint that this call cannot go on from."""
+    raise ValueError(
+        f"The checkpoint {path} {fault}. It is left as it is; "
+        "give another path, or delete it to start again."
+    )
+
+
 class _Stored(NamedTuple):
     header: dict[str, Any]
     arrays: dict[str, np.ndarray]
+    samples: list[Sample]
+
+    def holds_work(self, path: Path) -> bool:
+        return self.header.get("has_begun", True) or bool(journal.paths_beside(path))
 
 
 def _read(path: Path) -> _Stored | Exception | None:
@@ -77,35 +84,39 @@ def _read(path: Path) -> _Stored | Exception | None:
             with np.load(file, allow_pickle=False) as archive:
                 arrays = {name: archive[name] for name in archive.files}
             header = json.loads(str(arrays.pop("header")))
-            is_whole = header["version"] > VERSION or header.keys() >= {"request", "code"}
+            is_whole = header["version"] > VERSION or "precision" in header["request"]
             if header["format"] != FORMAT or not is_whole:
                 raise ValueError(header["format"])
+            kept = header["samples"] if header["version"] == VERSION else []
+            return _Stored(header, arrays, list(map(Sample.read, kept)))
         except Exception as error:  # a damaged archive fails in many ways
             return error
-    return _Stored(header, arrays)
+
+
+def stored_precision(path: object) -> str | None:
+    """The precision of the work that the checkpoint at `path` holds, or None if it holds none."""
+    file = read_path(path)
+    for found in map(_read, [file, *Spares(file).latest_first()]):
+        if isinstance(found, _Stored):
+            is_usable = found.header["version"] <= VERSION and found.holds_work(file)
+            return found.header["request"]["precision"] if is_usable else None
+    return None
 
 
 class Checkpoint:
-    """The file of one call of `minimize`."""
+    """The file of one call of `minimize`. `checked` names the functions that it has tried."""
 
     def __init__(
-        self, path: object, job: Job, runs: int | None, host_args: tuple[object, ...] | None
+        self, path: object, job: Job, runs: int | None, request: dict[str, str], witness: Witness
     ) -> None:
         self.path, self.complain = read_path(path), complain_once()
         self.path.parent.mkdir(parents=True, exist_ok=True)
         self._spares = Spares(self.path)
         self.token = uuid.uuid4().hex  # by which a journal knows that it belongs to this file
+        self.checked: list[str] = []
         self._job, self._runs, self._next_save = job, runs or 1, -math.inf
-        self._request = fingerprint.of_request(job, runs, host_args)
-        self._code = fingerprint.of_code(job.problem)
-        self._contents, self._has_begun = Contents(job, host_args), False
-        self._header = {
-            "format": FORMAT,
-            "version": VERSION,
-            "written_by": fingerprint.versions(),
-            "request": self._request,
-            "code": self._code,
-        }
+        self._request, self._witness, self._is_refused = request, witness, False
+        self._probed = witness.probed  # now, so that no time limit counts its compilation
 
     def is_due(self) -> bool:
         """Whether enough work has been done since the last save."""
@@ -114,9 +125,11 @@ class Checkpoint:
     def save(self, saved: Saved) -> bool:
         """Replace the file in one step, so that a kill leaves a whole one. False if that failed."""
         started, is_written = time.monotonic(), True
-        self._contents.look_again()
+        taken = [*self._probed, *self._witness.of_host()]
+        for place, point in self._best_points(saved[0]):
+            taken += self._witness.take(point, place)
         try:
-            self._write(_named(*saved))
+            self._write(_named(*saved), taken)
         except OSError as error:
             self.complain(self.path, error)
             is_written = False
@@ -124,24 +137,34 @@ class Checkpoint:
         self._next_save = now + max(_LEAST_INTERVAL, _WORK_PER_SAVE * (now - started))
         return is_written
 
-    def note_first_answer(self) -> None:
-        """Record what a host function changes as it runs, since it may fail before any save."""
-        if not self._has_begun and self._contents.look_again():
-            with contextlib.suppress(OSError):  # the journal, which is written next, complains
-                self._write({})
+    def _best_points(self, run: Run) -> list[tuple[int, np.ndarray]]:
+        """For a few runs, the place and the best point's values. The best run is last."""
+        ledger, box = run.state.ledger, jax.device_get(self._job.problem.box)
+        order = np.argsort(np.asarray(ledger.best_score.value))[::-1]
+        ranks = np.unique(np.linspace(0, len(order) - 1, _RUNS_CHECKED).round().astype(int))
+        best = np.asarray(ledger.best)
+        return [(place, box.values(best[place])) for place in order[ranks].tolist()]
 
-    def _write(self, arrays: dict[str, Any]) -> None:
-        news = {"contents": self._contents.as_json(), "token": self.token}
-        header = json.dumps(self._header | news | {"has_begun": bool(arrays)})
+    def _write(self, arrays: dict[str, Any], taken: list[Sample]) -> None:
+        header = json.dumps(
+            {
+                "format": FORMAT,
+                "version": VERSION,
+                "written_by": fingerprint.versions(),
+                "request": self._request,
+                "samples": [each.as_json() for each in taken],
+                "token": self.token,
+                "has_begun": bool(arrays),
+            }
+        )
         files.write_atomically(self.path, lambda file: np.savez(file, header=header, **arrays))
-        self._has_begun = bool(arrays)
         if arrays:
             self._spares.refresh(self.complain)
 
     def _create(self) -> None:
         try:
             if self._job.problem.uses_host:
-                self._write({})  # so that even the first answers have a file to belong to
+                self._write({}, [])  # so that even the first answers have a file to belong to
             else:
                 tempfile.TemporaryFile(dir=self.path.parent).close()
         except OSError as error:
@@ -167,7 +190,7 @@ class Checkpoint:
         try:
             saved = self._resume(kept, like)
         except ValueError:
-            if not is_missing:
+            if not (is_missing and self._is_refused):  # a function may raise one too
                 raise
             # The file may have been deleted to make way for this call, or lost before a slip in it.
             notices.warn(
@@ -187,14 +210,15 @@ class Checkpoint:
         return saved
 
     def _resume(self, stored: _Stored, like: Run) -> Saved | None:
-        header, arrays = stored
+        header, arrays, _ = stored
         if header["version"] > VERSION:
             self._refuse(f"has format version {header['version']}, which needs a newer hedepso-jax")
-        request, code = header["request"], header["code"]
-        if not header.get("has_begun", True) and not journal.paths_beside(self.path):
-            self._create()  # it holds no work, so any call may have it
+        if not stored.holds_work(self.path):
+            self._create()  # so any call may have it
             return None
-        contents, written_by = header.get("contents", {}), str(header.get("written_by"))
+        request = header["request"]
+        if header["version"] < VERSION:
+            request = migration.request(request, self._request, self._job)
         held = int(request["runs"]) if request.get("runs", "").isdigit() else 1
         if held <= self._runs:  # the others begin now
             request = request | {"runs": self._request["runs"]}
@@ -203,33 +227,23 @@ class Checkpoint:
             continuing.has_grown(request, self._job),
         )
         request = continuing.excused(request, self._request, self._job)
-        doubts = self._compare_call(request, code, contents, written_by)
-        self._has_begun = header.get("has_begun", True)
+        if found := fingerprint.difference(
+            fingerprint.completed(request, self._job), self._request
+        ):
+            self._refuse(f"belongs to another call: it differs in its {found}")
         saved = None
-        if self._has_begun:
+        if header.get("has_begun", True):
             run, is_complete = self._saved(
                 arrays, continuing.common_part(like) if is_revised else like, held
             )
+            self._evaluate_again(stored.samples or self._scores(run))
             run = continuing.restarted(self._job, run, arrays) if is_revised else run
             saved = (
                 continuing.extended(self._job, run, is_complete)
                 if has_grown
                 else (run, is_complete)
             )
-        if written_by != self._header["written_by"] and code != self._code:
-            if saved is not None:
-                doubts += self._compare_values(saved[0])
-            doubts += self._doubts(self._contents.differences(contents, "traced"))
-        if doubts:
-            notices.warn(
-                f"The checkpoint {self.path} may belong to another call: it differs in "
-                f"{listed(doubts)}. The search goes on from it. If that changes what your "
-                "functions return, give another path, or delete it to start again."
-                + f" Delete its copies too: {self.path.name}*."
-                * bool(self._spares.latest_first())
-            )
         self.token = header.get("token", self.token)
-        self._contents.go_on_from(contents)
         if saved is not None and "token" not in header and self._job.problem.uses_host:
             self.save(saved)  # from now on it can have a journal
         return saved
@@ -252,57 +266,23 @@ class Checkpoint:
             self._refuse(f"does not hold the {name} that this algorithm keeps")
         return found
 
-    def _compare_call(
-        self, request: dict[str, str], code: dict[str, str], contents: dict[str, Any], software: str
-    ) -> list[str]:
-        """Refuse what is clearly another call, and return the differences that may be innocent."""
-        of_data = self._contents.differences(contents, "host")
-        present = self._code
-        if software != self._header["written_by"]:
-            is_same_python = software.endswith(str(sys.implementation.cache_tag))
-            code, present = (fingerprint.of_host_code(c, is_same_python) for c in (code, present))
-            # What a traced function's digest looks like is up to the release that wrote it.
-            code = {name: code.get(name, text) if text else "" for name, text in present.items()}
-        request = fingerprint.completed(request, self._job)
-        for pair in ((request, self._request), (code, present)):
-            sides = (fingerprint.superseded(side, contents, self._job) for side in pair)
-            if difference := fingerprint.difference(*sides):
-                # The inventory can say where in the args.
-                places = [name for name in of_data.clear if name.startswith(difference)]
-                self._doubts(Differences(places or [difference], []))
-        return self._doubts(of_data) + self._doubts(
-            self._contents.differences(contents, "settings")
-        )
+    def _scores(self, run: Run) -> list[Sample]:
+        """All that formats 1 and 2 hold of the functions. The key of a noisy value is not known."""
+        score = run.state.ledger.best_score
+        found = []
+        for place, point in self._best_points(run):
+            violation = None if score.violation is None else float(score.violation[place])
+            found += samples.of_score(point, float(score.value[place]), violation, place)
+        is_noisy = self._job.problem.is_noisy
+        return [each for each in found if not (is_noisy and each.function == samples.OBJECTIVE)]
 
-    def _doubts(self, differences: Differences) -> list[str]:
-        if differences.clear:
-            self._refuse(f"belongs to another call: it differs in its {listed(differences.clear)}")
-        return differences.doubtful
-
-    def _compare_values(self, run: Run) -> list[str]:
-        """Other releases trace other programs, so recognise the functions by their best scores.
-
-        A violation is only a doubt: it is a small difference of numbers that may be large.
-        """
-        problem, ledger, doubts = self._job.problem, run.state.ledger, []
-        tolerance = math.sqrt(np.finfo(ledger.best.dtype).eps)
-        are_traced = problem.conditions and not any(each.is_host for each in problem.conditions)
-        for index, best in enumerate(ledger.best[:_RUNS_CHECKED]):
-            problem = batch.seated(self._job, batch.seats(self._job, index)).problem
-            point = jax.numpy.asarray(best)
-            saved = jax.tree.map(itemgetter(index), ledger.best_score)
-            value = saved.value if problem.is_host or problem.is_noisy else problem.value(point)
-            if not np.isclose(value, saved.value, tolerance, tolerance, equal_nan=True):
-                fault = f"its objective gave {saved.value}, this one {value}"
-                self._refuse(f"belongs to another call: {fault}")
-            if are_traced and saved.violation is not None and np.isfinite(saved.violation):
-                violation = constraints.violation(*problem.constraint_values(point))
-                if not np.isclose(violation, saved.violation, tolerance, tolerance):
-                    doubts.append(f"the violation ({saved.violation} there, {violation} here)")
-        return doubts[:1]
+    def _evaluate_again(self, stored: list[Sample]) -> None:
+        if found := self._witness.difference(stored):
+            self._refuse(f"belongs to another call: {found}")
+        self.checked = [each.function for each in stored]
+        if samples.VIOLATION in self.checked:
+            self.checked += self._witness.names[:-1]
 
     def _refuse(self, fault: str) -> NoReturn:
-        raise ValueError(
-            f"The checkpoint {self.path} {fault}. It is left as it is; "
-            "give another path, or delete it to start again."
-        )
+        self._is_refused = True
+        refuse(self.path, fault)

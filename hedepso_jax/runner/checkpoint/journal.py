@@ -41,10 +41,7 @@ def paths_beside(checkpoint: Path) -> list[Path]:
 
 
 class Journal:
-    """One process's answers. `token` is that of the checkpoint; `complain` hears of a full disk.
-
-    `on_first_answer` is called for each function, before its first answer is written down.
-    """
+    """One process's answers. `token` is that of the checkpoint; `complain` hears of a full disk."""
 
     def __init__(
         self,
@@ -52,8 +49,8 @@ class Journal:
         token: str,
         process: int,
         complain: Callable[[Path, OSError], None],
-        on_first_answer: Callable[[], None] | None = None,
     ) -> None:
+        self.checkpoint = checkpoint
         self.path = checkpoint.with_name(f"{checkpoint.name}.journal{process or ''}")
         self._header = json.dumps({"format": FORMAT, "version": VERSION, "token": token}).encode()
         self._token, self._complain, self._synced = token, complain, time.monotonic()
@@ -61,7 +58,6 @@ class Journal:
         self._since_mark: list[bytes] = []
         self._file: BinaryIO | None = None
         self._unwritten = b""
-        self._on_first_answer, self._answered = on_first_answer, set[int]()
         # Runs may go to other processes than last time, so each reads all that it can see.
         self._is_begun = self.path in [
             path for path in paths_beside(checkpoint) if self._read(path)
@@ -92,9 +88,6 @@ class Journal:
 
     def note(self, run: int, label: int, points: np.ndarray, outputs: np.ndarray) -> None:
         """Write down some answers. If that fails, they are tried again with the next ones."""
-        if self._on_first_answer is not None and label not in self._answered:
-            self._answered.add(label)
-            self._on_first_answer()
         for point, row in zip(points, outputs.tolist(), strict=True):
             self._since_mark.append(_line([_key(run, label, point), row]))
             self._unwritten += self._since_mark[-1]

@@ -1,4 +1,4 @@
-"""How the entries of an earlier release's checkpoint become those of today's state.
+"""How an earlier release's checkpoint becomes one of today's.
 
 Entries are named after the fields of the state, as in `state.ledger.best`. Whoever renames or adds
 a field adds a row here, so that stored checkpoints still open.
@@ -8,6 +8,9 @@ from collections.abc import Callable, Mapping
 
 import jax
 import numpy as np
+
+from hedepso_jax.runner.checkpoint import fingerprint
+from hedepso_jax.runner.job import Job
 
 Entries = Mapping[str, np.ndarray]
 
@@ -26,3 +29,22 @@ def entry(stored: Entries, name: str, like: jax.ShapeDtypeStruct) -> np.ndarray 
         if f"{name}.".startswith(f"{new}.") and (former := old + name[len(new) :]) in stored:
             return stored[former]
     return ADDED[name](stored, like) if name in ADDED else None
+
+
+def request(stored: Mapping[str, str], present: Mapping[str, str], job: Job) -> dict[str, str]:
+    """The request of format 1 or 2 in today's terms.
+
+    What it holds in another form is taken from the `present` one, and so is left to re-evaluation.
+    """
+    # The state holds the ε that a run began with, whatever the default has become.
+    unknown = {"args", "constraints", "constraints' limits", fingerprint.RULE}
+    unknown |= {"variables"} - stored.keys()
+    settings = {name for name in {**stored, **present} if name.startswith("algorithm.")}
+    unknown |= {name for name in settings if fingerprint.is_digest(present.get(name))}
+    if stored.get("rows of hp.each") == fingerprint.digest(job.problem.table):
+        unknown.add("rows of hp.each")
+    has_equalities = any(np.any(each.is_equality) for each in job.problem.conditions)
+    if has_equalities and stored.get("algorithm.polish") == "None":  # they may now bring a polish
+        unknown |= {name for name in settings if name.startswith("algorithm.polish")}
+    known = {name: text for name, text in stored.items() if name not in unknown}
+    return known | {name: text for name, text in present.items() if name in unknown}

@@ -60,10 +60,7 @@ def _members(thing: object) -> list[object]:
     if isinstance(thing, MethodType):
         return [thing.__func__, thing.__self__]
     if isinstance(thing, FunctionType) and user_code.is_own_file(thing.__code__.co_filename):
-        try:
-            return [thing.__defaults__, thing.__kwdefaults__, *user_code.references(thing)]
-        except ValueError:  # a variable that is not bound yet
-            return []
+        return [thing.__defaults__, thing.__kwdefaults__]
     if isinstance(thing, SimpleNamespace) or user_code.is_own(type(thing)):
         return [getattr(thing, "__dict__", None), getattr(type(thing), "__call__", None)]  # noqa: B004
     return [thing.__wrapped__] if callable(thing) and hasattr(thing, "__wrapped__") else []

@@ -8,25 +8,17 @@ from pathlib import Path
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from hedepso_jax import suites
 from hedepso_jax.core import checks, limits, trees
-from hedepso_jax.core.compare import Score
-from hedepso_jax.problem import digests
-from hedepso_jax.problem.evaluation import Evaluator
-from hedepso_jax.problem.host import HostFunction
-from hedepso_jax.problem.inventory.record import Inventory, functions_of, variables_of
-from hedepso_jax.problem.inventory.walk import Roots
 from hedepso_jax.problem.problem import Problem
-from hedepso_jax.problem.requests import Request
+from hedepso_jax.runner.checkpoint import fingerprint
 from hedepso_jax.studies.defining import loading, spelling
 from hedepso_jax.suites.bbob_problems.problems import numbers_in
 from hedepso_jax.suites.catalogue import OF_FIXED_SIZE, all_names
 
 _KEYS = ("name", "label", "dims", "instances")
-_PROBES = 4
 
 
 @dataclasses.dataclass(frozen=True)
@@ -36,73 +28,41 @@ class Case:
     label: str
     problem: Problem
     is_built_in: bool
+    contents = None
 
     def __post_init__(self) -> None:
         self.problem.refuse_rows("A study")
 
     @functools.cached_property
     def identity(self) -> dict[str, Any]:
-        """What the results on this problem depend on. For one of ours, its name says it all."""
-        if self.is_built_in:
-            return {"problem_code": self.problem.name, "problem_data": "", "problem_values": []}
+        """What the results on this problem depend on. For one of ours, its name says it all.
+
+        Its `samples` are added when it runs.
+        """
+        problem, data = self.problem, {}
+        if not self.is_built_in:
+            data = fingerprint.of_problem(problem) | {
+                "bounds": fingerprint.digest(problem.box),
+                "optimum": str(np.nan if problem.optimum is None else problem.optimum),
+            }
         return {
-            "problem_code": _code(self.problem),
-            "problem_data": _data(self.problem),
-            "problem_values": _probe(self.problem),
+            "built_in": problem.name if self.is_built_in else "",
+            "data": data,
+            "is_constrained": bool(problem.conditions),
+            "samples": [],
         }
 
-    @functools.cached_property
-    def contents(self) -> dict[str, Any] | None:
-        """The inventory of its data, which sees what the digests of `identity` pass over."""
-        if self.is_built_in:
-            return None
-        problem = self.problem
-        given = {"variables": ", ".join(variables_of(problem.box.layout))}
-        roots = Roots(functions_of(problem), problem.host_args or problem.args, given)
-        return Inventory.take(roots).as_json()
-
-
-def _code(problem: Problem) -> str:
-    functions = [problem.fun, *(trees.unwrap_static(c.function) for c in problem.conditions)]
-    return digests.of([f.fun if isinstance(f, HostFunction) else f for f in functions])
-
-
-def _data(problem: Problem) -> str:
-    limits = [(condition.low, condition.high) for condition in problem.conditions]
-    args = problem.host_args or problem.args
-    box = tuple(digests.leaves(problem.box))
-    return digests.of(box, args, limits, problem.integrality, problem.offset, problem.optimum)
-
-
-def _score(problem: Problem, points: np.ndarray) -> Score:
-    """A new trace each time, since the objective's data may have changed."""
-    leaves, rebuild = trees.flatten(problem)
-
-    def score(leaves: list[jax.Array], points: jax.Array) -> Score:
-        problem = rebuild(leaves)
-        request = Request(problem.space.to_variables(points), jnp.ones(len(points), bool))
-        return Evaluator(problem)(request).score
-
-    return jax.jit(score)(leaves, points)
-
-
-def _probe(problem: Problem) -> list[str]:
-    """Values at a few fixed points, which show a change in code or data that cannot be read."""
-    if not problem.uses_host:
-        shares = np.arange(1, _PROBES * problem.dim + 1).reshape(_PROBES, -1) * 0.6180339887 % 1
-        lower, upper = np.asarray(problem.box.lower), np.asarray(problem.box.upper)
-        points = (lower + shares * (upper - lower)).astype(checks.float_type())
-        with contextlib.suppress(Exception):  # its cells will fail, and say why
-            return [
-                str(x) for x in np.concatenate(jax.tree.leaves(_score(problem, points))).tolist()
-            ]
-    return []
+    def forget_identity(self) -> None:
+        """Read the user's arrays anew, since they may have been changed in place."""
+        vars(self).pop("identity", None)
 
 
 def _is_built_in(problem: Problem) -> bool:
+    """Whether it has the very functions, and the data, of the problem that it is named after."""
     with contextlib.suppress(ValueError, ImportError):
         ours = suites.get(str(problem.name), problem.dim)
-        return (_code(ours), _data(ours)) == (_code(problem), _data(problem))
+        is_alike = trees.same_structure(ours, problem)
+        return is_alike and all(map(np.array_equal, *map(jax.tree.leaves, (ours, problem))))
     return False
 
 

@@ -10,24 +10,29 @@ from typing import Any
 
 from hedepso_jax.algorithms import registry
 from hedepso_jax.core.settings import Settings
-from hedepso_jax.problem import digests, user_code
-from hedepso_jax.problem.inventory.record import Inventory, rich_settings
-from hedepso_jax.problem.inventory.walk import Roots
+from hedepso_jax.problem import user_code
 from hedepso_jax.search.algorithm import Algorithm
 from hedepso_jax.studies.defining import loading, outside, settings, spelling
 from hedepso_jax.studies.defining.outside import Outside
 
 _KEYS = ("name", "label", "settings", "grid")
+RULE = "relax_constraints"
 
 
 @dataclasses.dataclass(frozen=True)
 class Contender:
-    """An algorithm under its label. `grid` holds the settings that vary within its `family`."""
+    """An algorithm under its label. `grid` holds the settings that vary within its `family`.
+
+    It `inherits_rule` if its rule for constraints is that of stored runs, and not its default.
+    """
 
     label: str
     family: str
     grid: dict[str, Any]
     algorithm: Algorithm | Outside
+    names_rule: bool = False
+    inherits_rule: bool = False
+    contents = None
 
     @property
     def outside(self) -> Outside | None:
@@ -48,24 +53,27 @@ class Contender:
         caveat = registry.caveat(self.search) or ""
         return {"population": int(self.search.size(dim)), "caveat": caveat}
 
-    @functools.cached_property
-    def identity(self) -> dict[str, Any]:
-        """What the results under this label depend on."""
-        kinds = [type(self.algorithm), type(self.search.polish)]
-        own: list[object] = [kind for kind in kinds if user_code.is_own(kind)]
-        if self.outside:
-            own = [type(self.outside)._optimiser]
-        return {
-            "class": kinds[0].__name__,
-            "class_code": digests.of(own) if own else "",
-            "settings": settings.describe(self.algorithm),
-        }
+    @property
+    def is_strict_by_default(self) -> bool:
+        """Whether it relaxes no constraints, though the study does not say so."""
+        relaxes = self.search.relax_constraints or type(self.search).relax_constraints
+        return not (relaxes or self.names_rule)
+
+    def relaxed(self) -> "Contender":
+        """The same under the rule that all rivals had by default in format 1."""
+        algorithm = dataclasses.replace(self.search, relax_constraints=True)
+        return dataclasses.replace(self, algorithm=algorithm, inherits_rule=True)
 
     @functools.cached_property
-    def contents(self) -> dict[str, Any] | None:
-        """The inventory of the settings that are arrays, functions or other objects."""
-        given = dict(rich_settings(self.algorithm))
-        return Inventory.take(Roots({}, given=given)).as_json() if given else None
+    def identity(self) -> dict[str, Any]:
+        """What the results under this label depend on. Its `behaviour` is added when it runs."""
+        return {
+            "class": type(self.algorithm).__name__,
+            "is_own": bool(self.outside) or user_code.is_own(type(self.algorithm)),
+            "settings": settings.describe(self.algorithm),
+            "inherits_rule": self.inherits_rule,
+            "behaviour": {},
+        }
 
 
 def _labelled(name: str, values: dict[str, Any]) -> str:
@@ -138,11 +146,14 @@ def read(entry: object, folder: Path) -> list[Contender]:
         fixed = settings.flatten(table.get("settings", {}))
         changes = {} if "label" in table else _changes(settings.apply(algorithm, fixed), plain)
         family = spelling.label(table.get("label", _labelled(name, changes)))
-        contenders = []
+        contenders: list[Contender] = []
         for point in _points(table.get("grid", {})):
             varied = settings.apply(algorithm, fixed | point)
             described = settings.describe(varied)
             paths = spelling.table(point, described, "grid key")
             grid = {path: described[path] for path in paths}
-            contenders.append(Contender(_labelled(family, grid), family, grid, varied))
+            label, names_rule = _labelled(family, grid), RULE in map(spelling.key, fixed | point)
+            if settings.are_code(*grid.values()):  # two lambdas have one name
+                label += f" {len(contenders) + 1}"
+            contenders.append(Contender(label, family, grid, varied, names_rule))
     return contenders

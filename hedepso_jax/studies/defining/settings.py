@@ -1,8 +1,10 @@
 """An algorithm's settings as a flat table, with dotted names such as "polish.gradient"."""
 
 import dataclasses
+import hashlib
 import math
-from collections.abc import Mapping
+import re
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -11,7 +13,6 @@ from hedepso_jax.core import checks
 from hedepso_jax.core.settings import Configured, Settings
 from hedepso_jax.descent.bfgs import BFGS
 from hedepso_jax.descent.polish import LBFGS
-from hedepso_jax.problem import digests
 from hedepso_jax.studies.defining import spelling
 
 POLISHES = {"bfgs": BFGS(), "lbfgs": LBFGS(), "none": None}
@@ -78,7 +79,37 @@ def _plain(value: object) -> object:
         return str(value)
     if isinstance(value, list | tuple):
         return [_plain(item) for item in value]
-    return value if isinstance(value, int | float | str | None) else digests.of(value)
+    return value if isinstance(value, int | float | str | None) else _label(value)
+
+
+def _parts(value: object) -> Iterator[bytes | None]:
+    """Those of nested data, with None for anything that is not data."""
+    if isinstance(value, int | float | complex | str | None):
+        yield str(value).encode()
+    elif isinstance(value, Mapping | list | tuple):
+        for member in value.items() if isinstance(value, Mapping) else value:
+            yield from _parts(member)
+    elif hasattr(type(value), "__array__") and (array := np.asarray(value)).dtype != object:
+        yield from (f"{array.dtype}{array.shape}".encode(), array.tobytes())
+    else:
+        yield None
+
+
+def _label(value: Any) -> str:
+    """A digest of data, which labels hold and so must never change; or else a name in brackets."""
+    parts = list(_parts(value))
+    if None in parts:
+        return f"<{getattr(value, '__name__', type(value).__name__).strip('<>')}>"
+    text = b"".join(part + b"\0" for part in parts if part is not None)
+    return hashlib.sha256(text).hexdigest()[:16]
+
+
+def are_code(*described: object) -> bool:
+    """Whether any stands for a function or an object, which only behaviour can tell apart."""
+    return any(
+        are_code(*each) if isinstance(each, list) else re.fullmatch(r"<\w+>", str(each))
+        for each in described
+    )
 
 
 def describe(settings: Settings, prefix: str = "", defaults: bool = False) -> dict[str, Any]:

@@ -1,5 +1,6 @@
 """Running an outside optimiser: the function that it is given charges our ledger."""
 
+import contextlib
 import os
 import threading
 from collections.abc import Callable
@@ -16,12 +17,13 @@ from hedepso_jax.core.ledger import Ledger, open_ledger
 from hedepso_jax.core.result import History, Result
 from hedepso_jax.problem.requests import Request
 from hedepso_jax.problem.space import Space
-from hedepso_jax.runner import loop
+from hedepso_jax.runner import loop, samples
 from hedepso_jax.runner.job import Job
 from hedepso_jax.studies.defining.outside import Outside
 from hedepso_jax.studies.running.minding import Brake, described, seeded
 
 _HELD = 2048  # points are charged in batches, since one charge takes longer than a benchmark's call
+_REPLAYED = 1000  # the first points of a run, by which its optimiser is recognised
 _ONE_PROCESS = "fun counts its calls, so it cannot go to another process. Use one worker."
 
 
@@ -60,8 +62,21 @@ def evaluating(job: Job) -> Callable[[np.ndarray], np.ndarray]:
     return in_powers_of_two
 
 
+def _marks(points: np.ndarray, bounds: np.ndarray) -> np.ndarray:
+    """One number for each point, which depends on all its coordinates."""
+    low, high = bounds.T
+    weights = np.arange(1, len(low) + 1) * 0.6180339887 % 1 + 1
+    shares = (np.nan_to_num(points, nan=0, posinf=0, neginf=0) - low) / np.where(
+        high > low, high - low, 1
+    )
+    return shares @ weights / len(low)
+
+
 class Meter:
-    """The objective of one run: of a point, a float; of a row for each point, an array."""
+    """The objective of one run: of a point, a float; of a row for each point, an array.
+
+    `note` sees every point that is charged, in the variables' own values, and its value.
+    """
 
     def __init__(
         self,
@@ -69,7 +84,10 @@ class Meter:
         offset: float,
         evaluate: Callable[[np.ndarray], np.ndarray],
         advance: Callable[[int], None],
+        note: Callable[[np.ndarray, np.ndarray], None] | None = None,
     ) -> None:
+        self.bounds = np.column_stack(job.problem.space.bounds()).astype(float)
+        self._note, self._asked, self._told = note, list[float](), list[float]()
         self._job, self._offset, self._evaluate, self._advance = job, offset, evaluate, advance
         self._space, self._target = job.problem.space, float(job.start.target)
         self._points = np.zeros((_HELD, job.problem.dim), checks.float_type())
@@ -91,6 +109,10 @@ class Meter:
 
     def _charge(self) -> None:
         self._advance(self._held)
+        if self._note is not None:
+            rows = np.flatnonzero(~np.isnan(self._points[: self._held]).any(axis=1))
+            points = np.asarray(_variables(self._space, jnp.asarray(self._points)))[rows]
+            self._note(self._job.problem.box.values(points), self._values[rows].astype(float))
         self._settle(_record(self._space, self.ledger, self._points, self._values, self._held))
 
     def _answer(self, points: np.ndarray) -> np.ndarray:
@@ -100,6 +122,9 @@ class Meter:
         points = points[: self._room - self._held]
         values, rows = self._evaluate(points), slice(self._held, self._held + len(points))
         self._points[rows], self._values[rows], self._held = points, values, rows.stop
+        if room := _REPLAYED - len(self._asked):
+            self._asked += _marks(points[:room], self.bounds).tolist()
+            self._told += (values[:room].astype(float) + self._offset).tolist()
         if self._held == self._room or (values <= self._target).any():
             self._charge()
         return values
@@ -133,6 +158,13 @@ class Meter:
     def __reduce__(self) -> NoReturn:
         raise TypeError(_ONE_PROCESS)
 
+    def behaviour(self, seed: int) -> dict[str, Any]:
+        """What the optimiser asked first and was told, once it has returned."""
+        arrays = {"bounds": self.bounds, "marks": self._asked, "values": self._told}
+        has_ended = not self.is_over and len(self._asked) < _REPLAYED
+        texts = {name: samples.as_text(array) for name, array in arrays.items()}
+        return {"seed": seed, "has_ended": has_ended, **texts}
+
     def outcome(self) -> loop.Outcome:
         """End the run. Records that it did not reach are filled in with its result."""
         self._charge()
@@ -146,23 +178,64 @@ class Meter:
         return loop.Outcome(self.ledger, History(*columns) if records else None, np.True_, None)
 
 
-def _run(optimiser: Outside, meter: Meter, job: Job, number: int) -> loop.Outcome:
+def _run(
+    optimiser: Outside, meter: Meter, job: Job, number: int
+) -> tuple[loop.Outcome, dict[str, Any]]:
     # Never 0, which some libraries take to mean the clock.
     seed = 1 + int(job.start.of_run(number).key[0]) % (2**31 - 1)
-    bounds = np.column_stack(job.problem.space.bounds()).astype(float)
     try:
         with seeded(seed), meter.brake:
-            optimiser(meter, bounds, int(job.start.max_evals), seed)
+            optimiser(meter, meter.bounds.copy(), int(job.start.max_evals), seed)
     except (Exception, SystemExit) as error:
         if not meter.is_over:  # or else a library has wrapped our own stop
             raise RuntimeError(f"Run {number} raised {described(error)}") from error
-    return meter.outcome()
+    behaviour = meter.behaviour(seed)
+    return meter.outcome(), behaviour
 
 
 def solve(
     optimiser: Outside, new_meter: Callable[[], Meter], job: Job, numbers: np.ndarray
-) -> Result:
-    """The Result of these runs, one after another."""
-    outcomes = [_run(optimiser, new_meter(), job, number) for number in numbers.tolist()]
-    stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *outcomes)
-    return loop.in_structure(job.problem, loop.as_result(job, stacked))
+) -> tuple[Result, dict[str, Any]]:
+    """The Result of these runs, one after another, and the behaviour of the first."""
+    runs = [_run(optimiser, new_meter(), job, number) for number in numbers.tolist()]
+    stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *(outcome for outcome, _ in runs))
+    return loop.in_structure(job.problem, loop.as_result(job, stacked)), runs[0][1]
+
+
+def repeats(optimiser: Outside, behaviour: dict[str, Any], max_evals: int) -> bool:
+    """Whether it asks for the stored points when it is told their values. No objective is called.
+
+    One that ignores its seed cannot be judged, and passes.
+    """
+    bounds, marks, values = (samples.from_text(behaviour[n]) for n in ("bounds", "marks", "values"))
+    bounds, rounding = bounds.reshape(-1, 2), np.finfo(checks.float_type()).eps ** 0.5
+    # Threads ask in any order, so some of the points that they reach last may not be stored.
+    limit = len(marks) + 1 if behaviour["has_ended"] else len(marks) - len(marks) // 10
+
+    def replay() -> tuple[bool, list[float]]:
+        asked: list[float] = []
+        brake, lock, strays = Brake(), threading.Lock(), list[float]()
+
+        def answer(mark: float) -> float:
+            if strays or len(asked) >= limit:
+                brake.pull()
+            gaps, turn = np.abs(marks - mark), min(len(asked), len(marks) - 1)
+            place = turn if gaps[turn] <= gaps.min() else gaps.argmin()
+            asked.append(mark)
+            if gaps[place] > rounding * max(1, abs(mark)):
+                strays.append(mark)
+            return float(values[place])
+
+        def fun(x: ArrayLike) -> float | np.ndarray:
+            points = np.asarray(x, checks.float_type())
+            with lock:
+                found = list(map(answer, _marks(np.atleast_2d(points), bounds).tolist()))
+            return np.array(found) if points.ndim == 2 else found[0]
+
+        # A library may wrap our stop in any error. A fault of its own shows as too few points.
+        with contextlib.suppress(Exception, SystemExit), seeded(behaviour["seed"]), brake:
+            optimiser(fun, bounds.copy(), max_evals, behaviour["seed"])
+        return not strays and len(asked) == min(limit, len(marks)), sorted(asked)
+
+    is_same, asked = replay()
+    return is_same or asked != replay()[1]

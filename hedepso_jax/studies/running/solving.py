@@ -5,7 +5,7 @@ import importlib.metadata
 import json
 from collections.abc import Hashable
 from operator import itemgetter
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -21,6 +21,7 @@ from hedepso_jax.runner.intake.admit import admit
 from hedepso_jax.runner.job import Variants, make_job
 from hedepso_jax.runner.plan import Call
 from hedepso_jax.runner.runner import Runner
+from hedepso_jax.runner.samples import Witness
 from hedepso_jax.runner.watch import Watch
 from hedepso_jax.studies.defining.outside import Outside
 from hedepso_jax.studies.defining.study import Cell
@@ -153,7 +154,11 @@ class Solver:
     other shapes round differently.
     """
 
-    def __init__(self, tasks: list[Task], progress: Progress, first_run: int) -> None:
+    def __init__(
+        self, tasks: list[Task], progress: Progress, first_run: int, witness: Witness | None
+    ) -> None:
+        self.evidence: dict[str, Any] = {}
+        self._witness = witness
         self._tasks, self._watch = tasks, _Relay(progress, [task.cell for task in tasks])
         first = tasks[0]
         frozen = first.frozen
@@ -170,6 +175,7 @@ class Solver:
         if chosen not in self._runners:
             call = call._replace(choice=chosen, runs=1 if chosen.is_stepped else call.runs)
             self._runners[chosen] = Runner(call, first.devices, self._watch)
+            self._runners[chosen].supervisor.witness = self._witness
         return self._runners[chosen]
 
     def batches(self, missing: list[np.ndarray]) -> list[list[Chunk]]:
@@ -203,9 +209,19 @@ class Solver:
 
 
 class OutsideSolver:
-    """The same for the one task of an outside optimiser, which runs in Python."""
+    """The same for the one task of an outside optimiser, which runs in Python.
 
-    def __init__(self, task: Task, optimiser: Outside, progress: Progress) -> None:
+    `evidence` is what the cell's record is to hold of the optimiser.
+    """
+
+    def __init__(
+        self, task: Task, optimiser: Outside, progress: Progress, witness: Witness | None
+    ) -> None:
+        def note(points: np.ndarray, values: np.ndarray) -> None:
+            if witness is not None and len(points):
+                witness.note(-1, 0, points, None, values[:, None])
+
+        self.evidence: dict[str, Any] = {}
         self._task, self._optimiser = task, optimiser
         self._new_meter = functools.partial(
             metering.Meter,
@@ -213,6 +229,7 @@ class OutsideSolver:
             task.cell.case.problem.offset,
             metering.evaluating(task.job),
             functools.partial(progress.advance, task.cell),
+            note if task.job.problem.is_host else None,
         )
 
     def batches(self, missing: list[np.ndarray]) -> list[list[Chunk]]:
@@ -220,15 +237,18 @@ class OutsideSolver:
 
     def solve(self, batch: list[Chunk]) -> list[tuple[Columns, Columns | None]]:
         task, numbers = self._task, batch[0].numbers
-        result = metering.solve(self._optimiser, self._new_meter, task.job, numbers)
+        result, behaviour = metering.solve(self._optimiser, self._new_meter, task.job, numbers)
+        self.evidence.setdefault("behaviour", behaviour)
         return [task.tables(numbers, result)]
 
 
 AnySolver = Solver | OutsideSolver
 
 
-def solver_for(tasks: list[Task], progress: Progress, first_run: int) -> AnySolver:
-    """What solves these tasks, which have one shape."""
+def solver_for(
+    tasks: list[Task], progress: Progress, first_run: int, witness: Witness | None
+) -> AnySolver:
+    """What solves these tasks, which have one shape. `witness` sees what host functions give."""
     if optimiser := tasks[0].cell.contender.outside:
-        return OutsideSolver(tasks[0], optimiser, progress)
-    return Solver(tasks, progress, first_run)
+        return OutsideSolver(tasks[0], optimiser, progress, witness)
+    return Solver(tasks, progress, first_run, witness)

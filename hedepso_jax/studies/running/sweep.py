@@ -4,6 +4,8 @@ import collections
 import contextlib
 import dataclasses
 import gc
+import hashlib
+import json
 import time
 from collections.abc import Hashable, Iterator, Sequence
 from typing import IO
@@ -11,8 +13,7 @@ from typing import IO
 import jax
 import numpy as np
 
-from hedepso_jax.core import machine
-from hedepso_jax.problem import digests
+from hedepso_jax.core import machine, trees
 from hedepso_jax.runner.compiling import programs
 from hedepso_jax.runner.devices import placement
 from hedepso_jax.runner.devices.processes import Team
@@ -20,8 +21,10 @@ from hedepso_jax.studies.defining.cases import Case
 from hedepso_jax.studies.defining.precision import working_in
 from hedepso_jax.studies.defining.study import Cell, Study
 from hedepso_jax.studies.running import solving
+from hedepso_jax.studies.running.examining import Examiner, best_of
 from hedepso_jax.studies.running.progress import Progress
-from hedepso_jax.studies.storing import agreement, locks
+from hedepso_jax.studies.storing import agreement, records
+from hedepso_jax.studies.storing.records import Record
 from hedepso_jax.studies.storing.store import Shelf, Store
 
 _KEPT_PROGRAMS = 24  # JAX's caches are emptied between problems once there are this many
@@ -45,6 +48,13 @@ class _Claim:
     shelf: Shelf
     lock: IO[bytes]
     task: solving.Task | Exception
+    record: Record
+
+    def amend(self, changes: Record) -> None:
+        """Store its record with some changes, if they are any."""
+        if self.record | changes != self.record:
+            self.record |= changes
+            self.shelf.write_record(self.record)
 
     def missing(self) -> np.ndarray:
         return self.shelf.missing(self.cell.study.runs)
@@ -85,7 +95,10 @@ def _release_programs() -> None:
 
 
 class _Worker:
-    def __init__(self, store: Store, devices: tuple[jax.Device, ...], progress: Progress) -> None:
+    def __init__(
+        self, store: Store, devices: tuple[jax.Device, ...], progress: Progress, examiner: Examiner
+    ) -> None:
+        self.examiner = examiner
         self.store, self.devices, self.progress, self.tally = store, devices, progress, Tally()
         self._case: Case | None = None
         self._locks = contextlib.ExitStack()
@@ -114,16 +127,18 @@ class _Worker:
         """Cells that are locked go to `busy`, or are waited for if there is no such list."""
         for cell in cells:
             shelf = self.store.shelf(*cell.key)
-            lock = locks.acquire(shelf.path, wait=busy is None)
+            lock = shelf.lock(wait=busy is None)
             if lock is None:
                 assert busy is not None
                 busy.append(cell)
                 self.progress.finish(cell, None)
                 continue
             self._locks.enter_context(lock)
-            agreement.check(self.store, [shelf], [cell])  # another study may have come first
+            stored = agreement.records_of([shelf])
+            self.examiner.check(stored, [cell])  # another study may have come first
             if len(shelf.missing(cell.study.runs)):
-                yield _Claim(cell, shelf, lock, self._task(cell))
+                kept = {name: each[name] for each in stored for name in ("samples", "behaviour")}
+                yield _Claim(cell, shelf, lock, self._task(cell), cell.record() | kept)
             else:
                 lock.close()
                 self.progress.finish(cell, None)
@@ -142,7 +157,9 @@ class _Worker:
             return group[0].task
         tasks = [claim.task for claim in group if isinstance(claim.task, solving.Task)]
         try:
-            return solving.solver_for(tasks, self.progress, group[0].missing()[0])
+            case, frozen = tasks[0].cell.case, tasks[0].frozen.problem
+            witness = None if case.is_built_in else self.examiner.witness(case, frozen)
+            return solving.solver_for(tasks, self.progress, group[0].missing()[0], witness)
         except Exception as error:
             return error
 
@@ -150,7 +167,7 @@ class _Worker:
         started = time.monotonic()
         for claim in group:
             claim.shelf.sweep_up()
-            claim.shelf.write_record(claim.cell.record())
+            claim.shelf.write_record(claim.record)
         error = solver if isinstance(solver, Exception) else self._fill(group, solver)
         if error is not None and len(group) > 1:  # it may be the fault of one alone
             for claim in group:
@@ -160,7 +177,7 @@ class _Worker:
         for claim in group:
             if error is not None:
                 failure = f"{type(error).__name__}: {' '.join(str(error).split())}"[:500]
-                claim.shelf.write_record(claim.cell.record() | {"failure": failure})
+                claim.amend({"failure": failure})
                 self.tally.failures[str(claim.cell)], news = failure, "failed"
             claim.lock.close()
             self.progress.finish(claim.cell, news)
@@ -170,9 +187,14 @@ class _Worker:
         for batch in solver.batches([claim.missing() for claim in group]):
             try:
                 tables = solver.solve(batch)
+                evidence = [
+                    self.examiner.evidence(group[chunk.place].cell, best_of(runs))
+                    for chunk, (runs, _) in zip(batch, tables, strict=True)
+                ]
             except Exception as error:
                 return error
-            for chunk, found in zip(batch, tables, strict=True):
+            for chunk, found, seen in zip(batch, tables, evidence, strict=True):
+                group[chunk.place].amend(seen | solver.evidence)  # so that no run is without it
                 group[chunk.place].shelf.write_chunk(*found)
                 self.tally.runs += len(chunk.numbers)
         return None
@@ -182,6 +204,17 @@ def _share(study: Study, process: int, count: int) -> list[Cell]:
     """One process's cells. The deal moves on with each problem, so all get slow algorithms too."""
     width = len(study.contenders)
     return [c for i, c in enumerate(study.cells) if sum(divmod(i, width)) % count == process]
+
+
+def _renew(store: Store, stored: list[Record], cells: list[Cell], examiner: Examiner) -> None:
+    """Give cells of format 1, which have passed its checks, the records that allow today's."""
+    older = {agreement.key_of(record) for record in stored if records.is_older(record)}
+    for cell in (cell for cell in cells if cell.key in older):
+        shelf = store.shelf(*cell.key)
+        with shelf.lock(wait=False) or contextlib.nullcontext() as lock:
+            if lock and records.is_older(record := shelf.record()):
+                evidence = examiner.evidence(cell, None) | {"failure": record["failure"]}
+                shelf.write_record(cell.record() | evidence)
 
 
 def sweep(
@@ -196,17 +229,25 @@ def sweep(
     with working_in(study.precision), team.reporting_failure():
         placement.check_precision(chosen[0])
         store.index()
-        agreement.check(store, store.shelves(), study.cells)
+        for case in study.cases:
+            case.forget_identity()
         if not team.is_alone:
-            records = [cell.record() | {"problem_values": None} for cell in study.cells]
-            team.check_same({"the study": digests.of(records, study.runs)})
+            text = json.dumps(
+                [study.runs, *(cell.record() for cell in study.cells)], sort_keys=True
+            )
+            team.check_same({"the study": hashlib.sha256(text.encode()).hexdigest()[:16]})
+        stored = agreement.records_of(store.shelves())
+        study = trees.changed(study, cells=agreement.under_stored_rules(stored, study.cells))
+        examiner = Examiner(store, placement.own(chosen))
+        examiner.check(stored, study.cells)
         store.enrol([each.label for each in study.contenders], [c.label for c in study.cases])
+        _renew(store, stored, study.cells, examiner)
         solving.versions()
         cells = _share(study, team.process % count, count)
         work = {c.key: len(store.shelf(*c.key).missing(study.runs)) * c.max_evals for c in cells}
         work = {key: evaluations for key, evaluations in work.items() if evaluations}
         with contextlib.closing(Progress(work, progress if team.leads else False)) as shown:
-            worker = _Worker(store, placement.own(chosen), shown)
+            worker = _Worker(store, placement.own(chosen), shown, examiner)
             size = len(study.cells) if team.is_alone else _CELLS_PER_MEETING * count
             for start in range(0, len(study.cells), size):
                 worker.work([c for c in study.cells[start : start + size] if c.key in work])

@@ -1,31 +1,31 @@
-"""Whether stored results were made in the way that a study now asks for."""
+"""Whether stored results were made with the settings and data that a study now asks for.
 
+The user's own functions and algorithms are left to `running.examining`, which calls them.
+"""
+
+import dataclasses
 from collections.abc import Iterable
-from typing import Any
+from typing import NoReturn
 
 import numpy as np
 
 from hedepso_jax.algorithms import registry
-from hedepso_jax.core import notices, trees
+from hedepso_jax.core import trees
 from hedepso_jax.core.settings import UNSET, Settings, defaulted
-from hedepso_jax.problem.inventory.record import Differences, Inventory, listed
+from hedepso_jax.runner import samples
+from hedepso_jax.runner.checkpoint import fingerprint
 from hedepso_jax.search.algorithm import Algorithm
 from hedepso_jax.studies.defining import settings
-from hedepso_jax.studies.defining.contenders import Contender
+from hedepso_jax.studies.defining.contenders import RULE, Contender
 from hedepso_jax.studies.defining.study import Cell
+from hedepso_jax.studies.storing import records
+from hedepso_jax.studies.storing.records import Record
 from hedepso_jax.studies.storing.store import Shelf, Store
 
-Record = dict[str, Any]
-
-# What must agree between all cells of an algorithm, all cells of a problem, and within one cell.
-_OF_ALGORITHM = ("class", "class_code")
-_OF_CASE = ("precision", "max_evals", "problem_code", "problem_data")
+# What must agree between all cells of a problem, and within one cell.
+_OF_CASE = ("precision", "max_evals")
 _OF_CELL = ("seed", "tolerance", "history")
-_UNREADABLE = {
-    "class_code": "other code in the algorithm",
-    "problem_code": "other code in the problem",
-    "problem_data": "other bounds or data",
-}
+OTHER_ALGORITHM = "an algorithm that behaved otherwise"
 
 
 def _difference(stored: Record, wanted: Record, names: Iterable[str]) -> str | None:
@@ -33,26 +33,8 @@ def _difference(stored: Record, wanted: Record, names: Iterable[str]) -> str | N
     for name in names:
         was, now = stored.get(name, UNSET), wanted.get(name, UNSET)
         if was != now:
-            return _UNREADABLE.get(name, f"{name} = {settings.show(was)}, not {settings.show(now)}")
+            return f"{name} = {settings.show(was)}, not {settings.show(now)}"
     return None
-
-
-def _of_contents(stored: Record, wanted: Record, part: str) -> Differences:
-    """Of the "algorithm" or the "problem". A record may be older than its inventories."""
-    was, now = (Inventory.read(each.get("contents", {}).get(part)) for each in (stored, wanted))
-    return was.differences(now) if was and now else Differences([], [])
-
-
-def _other(names: list[str]) -> str | None:
-    return f"other data in {listed(names)}" if names else None
-
-
-def _warn(doubts: list[str]) -> None:
-    for doubt in doubts[:1]:
-        notices.warn(
-            f"{doubt} Those runs are used all the same. If that changes the results, "
-            "use another label or another folder."
-        )
 
 
 def _completed(record: Record, other: Record, algorithm: Settings) -> Record:
@@ -61,68 +43,132 @@ def _completed(record: Record, other: Record, algorithm: Settings) -> Record:
     return {name: defaults.get(name, UNSET) for name in other["settings"]} | record["settings"]
 
 
+def _of_settings(stored: Record, wanted: Record, algorithm: Settings, has_rule: bool) -> str | None:
+    """A class or function of the user's may be renamed, since its behaviour is compared."""
+    is_renamable = stored["is_own"] and wanted["is_own"] and stored["behaviour"]
+    if found := _difference(stored, wanted, () if is_renamable else ["class"]):
+        return found
+    was, now = _completed(stored, wanted, algorithm), _completed(wanted, stored, algorithm)
+    names = [name for name in was if has_rule or name != RULE]
+    return _difference(was, now, (n for n in names if not settings.are_code(was[n], now[n])))
+
+
 def _of_algorithm(stored: Record, contender: Contender) -> str | None:
-    wanted = contender.identity
-    was = _completed(stored, wanted, contender.algorithm)
-    return _difference(stored, wanted, _OF_ALGORITHM) or _difference(was, wanted["settings"], was)
+    has_rule = stored["is_constrained"] or bool(contender.outside)
+    return _of_settings(stored, contender.identity, contender.algorithm, has_rule)
 
 
 def _of_stored_algorithms(first: Record, second: Record) -> str | None:
     """Either may be the older. Without the user's class, only our own defaults are known."""
-    if found := _difference(first, second, _OF_ALGORITHM):
+    ours = registry.descriptions() if first["settings"] != second["settings"] else {}
+    classes = {type(each).__name__: each for each in map(registry.algorithm, ours)}
+    polish = settings.POLISHES.get(str(first["settings"].get("polish")))
+    algorithm = trees.changed(classes.get(first["class"], Algorithm()), polish=polish)
+    has_rule = first["is_constrained"] and second["is_constrained"]
+    if found := _of_settings(first, second, algorithm, has_rule):
         return found
-    if first["settings"] == second["settings"]:
-        return None
-    ours = {type(each).__name__: each for each in map(registry.algorithm, registry.descriptions())}
-    polish = settings.POLISHES.get(first["settings"].get("polish"))
-    algorithm = trees.changed(ours.get(first["class"], Algorithm()), polish=polish)
-    was, now = _completed(first, second, algorithm), _completed(second, first, algorithm)
-    return _difference(was, now, was)
+    is_alike = not _difference(first, second, ("dim", "is_constrained", "precision"))
+    if is_alike and "path" in first["behaviour"] and "path" in second["behaviour"]:
+        was, now = first["behaviour"]["path"], second["behaviour"]["path"]
+        return None if same_path(was, now, first["precision"]) else OTHER_ALGORITHM
+    is_recoded = _are_older(first, second) and first["class_code"] != second["class_code"]
+    return "other code in the algorithm" if is_recoded else None
+
+
+def same_path(first: str, second: str, precision: str) -> bool:
+    """Whether two rehearsals agree. Their first numbers differ only if our own generator does."""
+    was, now = samples.from_text(first), samples.from_text(second)
+    if was.shape != now.shape:
+        return False
+    is_close = np.isclose(was, now, 0, np.finfo(precision).eps ** (1 / 3), equal_nan=True)
+    return bool(is_close.all() or not is_close[0])
+
+
+def _are_older(*both: Record) -> bool:
+    return all(map(records.is_older, both))
 
 
 def _of_case(stored: Record, wanted: Record) -> str | None:
-    if difference := _difference(stored, wanted, _OF_CASE):
-        return difference
-    was, now = (np.array(record["problem_values"], float) for record in (stored, wanted))
-    rounding = np.finfo(wanted["precision"]).eps ** 0.6
-    if len(was) == len(now) > 0 and not np.allclose(was, now, rounding, 0, equal_nan=True):
-        return "a problem that gave other values"
+    if found := _difference(stored, wanted, _OF_CASE):
+        return found
+    if stored["built_in"] != wanted["built_in"]:
+        return f"another problem ({stored['built_in'] or 'your own'})"
+    if stored["built_in"]:
+        return None
+    was, now = stored["data"], wanted["data"]
+    if records.is_older(stored) or records.is_older(wanted):
+        was, now = ({name: each[name] for name in was.keys() & now.keys()} for each in (was, now))
+    found = fingerprint.difference(was, now) or _difference(stored, wanted, ["is_constrained"])
+    return found and f"other bounds or data: it differs in its {found}"
+
+
+def _of_stored_values(first: Record, second: Record) -> str | None:
+    """Without the user's functions, only the points that both records hold can be compared."""
+
+    def known(record: Record) -> dict[object, np.ndarray]:
+        return {
+            (each.function, each.probe, each.point.tobytes(), each.key.tobytes()): each.values
+            for each in records.samples_of(record)
+        }
+
+    if _are_older(first, second) and any(
+        first[name] != second[name] for name in ("problem_code", "problem_data")
+    ):
+        return "other code or data in the problem"
+    was, now, rounding = known(first), known(second), np.finfo(first["precision"]).eps ** 0.6
+    for place in was.keys() & now.keys():
+        if not samples.agree(was[place], now[place], rounding * np.nan_to_num(np.abs(was[place]))):
+            return "a problem that gave other values"
     return None
+
+
+def key_of(record: Record) -> tuple[str, str, int]:
+    """That of its cell."""
+    return record["algorithm"], record["problem"], record["dim"]
 
 
 def check_merge(first: list[Record], second: list[Record], source: object) -> None:
     """Refuse a second folder in which a label means something else. Budgets may differ."""
-    algorithms = {record["algorithm"]: record for record in first}
-    cases = {(record["problem"], record["dim"]): record for record in first}
-    cells = {(record["algorithm"], record["problem"], record["dim"]): record for record in first}
-    doubts = []
+    algorithms: dict[str, dict[object, Record]] = {}
+    for record in first:
+        kind = record["dim"], record["is_constrained"]
+        algorithms.setdefault(record["algorithm"], {})[kind] = record
+    cases = {key_of(record)[1:]: record for record in first}
+    cells = {key_of(record): record for record in first}
     for stored in second:
-        key = stored["algorithm"], stored["problem"], stored["dim"]
-        case = cases.get(key[1:], stored)
-        is_alike = case["precision"] == stored["precision"]  # or else their data differs too
-        if found := (
-            _of_stored_algorithms(stored, algorithms.get(key[0], stored))
-            or _difference(stored, cells.get(key, stored), _OF_CASE + _OF_CELL)
-            or (is_alike and _of_case(stored, case | {"max_evals": stored["max_evals"]}))
-        ):
+        key = key_of(stored)
+        others = algorithms.get(key[0], {}).values()
+        found = next(filter(None, (_of_stored_algorithms(stored, each) for each in others)), None)
+        found = found or _difference(stored, cells.get(key, stored), _OF_CASE + _OF_CELL)
+        case = cases.get(key[1:])
+        if not found and case and case["precision"] == stored["precision"]:  # or else data differ
+            case = case | {"max_evals": stored["max_evals"]}
+            found = _of_case(stored, case) or _of_stored_values(stored, case)
+        if found:
             raise ValueError(f"{_holds(source, key, found)} Such results cannot share a label.")
-        # Folders from several machines may well have found the same data under other paths.
-        others = {"algorithm": algorithms.get(key[0], stored), "problem": case} if is_alike else {}
-        for part, other in others.items():
-            clear, doubtful = _of_contents(stored, other, part)
-            if found := _other(clear + doubtful):
-                doubts.append(_holds(source, key, found))
-    _warn(doubts)
+
+
+def _has_older_rule(stored: Record, contender: Contender) -> bool:
+    """Whether constrained runs relaxed their constraints by a default that has since changed."""
+    did_relax = stored["is_constrained"] and stored["settings"].get(RULE) is True
+    return did_relax and stored["inherits_rule"] and contender.is_strict_by_default
+
+
+def under_stored_rules(stored: list[Record], cells: list[Cell]) -> list[Cell]:
+    """The cells, with each algorithm under the rule for constraints that its runs began with."""
+    contenders = {cell.key[0]: cell.contender for cell in cells}
+    for record in stored:
+        contender = contenders.get(record["algorithm"])
+        if contender and _has_older_rule(record, contender):
+            contenders[contender.label] = contender.relaxed()
+    return [dataclasses.replace(cell, contender=contenders[cell.key[0]]) for cell in cells]
 
 
 def check_selection(stored: Record, cell: Cell, source: object) -> None:
     """Refuse to pass stored runs off as those of a study that asks for others."""
-    wanted = {"contents": {"algorithm": cell.contender.contents}}
-    if found := (
-        _of_algorithm(stored, cell.contender)
-        or _other(_of_contents(stored, wanted, "algorithm").clear)
-        or _difference(stored, cell.protocol, cell.protocol)
-    ):
+    (cell,) = under_stored_rules([stored], [cell])
+    found = _of_algorithm(stored, cell.contender)
+    if found := found or _difference(stored, cell.protocol, cell.protocol):
         raise ValueError(f"{_holds(source, cell.key, found)} Change that back in the study.")
 
 
@@ -130,37 +176,34 @@ def _holds(folder: object, key: tuple[str, str, int], difference: object) -> str
     return "{} holds {!r} on {} at {}D, made with {}.".format(folder, *key, difference)
 
 
-def check(store: Store, shelves: Iterable[Shelf], cells: list[Cell]) -> None:
+def refuse(store: Store, stored: Record, difference: str, of: str) -> NoReturn:
+    """Raise for a difference of the "algorithm", of the "problem" or of the "cell"."""
+    path = store.shelf(*key_of(stored)).path
+    remedy = {
+        "algorithm": f"give the algorithm another label, or delete {path.parent}",
+        "problem": f"use another folder, or delete {store.path / 'cells' / '*' / path.name}",
+        "cell": "or use another folder",
+    }[of]
+    raise ValueError(
+        f"{_holds(store.path, key_of(stored), difference)} Change that back, {remedy}."
+    )
+
+
+def records_of(shelves: Iterable[Shelf]) -> list[Record]:
+    """The records of those that hold runs."""
+    return [shelf.record() for shelf in shelves if shelf.chunks()]
+
+
+def check(store: Store, stored: list[Record], cells: list[Cell]) -> None:
     """Refuse to put `cells` beside runs that have their labels but were made otherwise."""
-    # Each cell is checked again when its turn comes, by when the functions may have run.
-    is_start = bool(cells) and cells is cells[0].study.cells
-    for cell in cells if is_start else ():
-        cell.forget_contents()
-    records = {cell.key: cell.record() for cell in cells}
-    algorithms = {key[0]: record for key, record in records.items()}
-    doubts = []
+    wanted = {cell.key: cell.record() for cell in cells}
     contenders = {cell.key[0]: cell.contender for cell in cells}
-    cases = {key[1:]: record for key, record in records.items()}
-    for shelf in filter(Shelf.chunks, shelves):
-        stored = shelf.record()
-        key = label, problem, dim = stored["algorithm"], stored["problem"], stored["dim"]
-        case = cases.get((problem, dim))
-        of_algorithm = _of_contents(stored, algorithms.get(label, {}), "algorithm")
-        of_case = _of_contents(stored, case or {}, "problem")
-        if found := _other(of_algorithm.doubtful + of_case.doubtful):
-            doubts.append(_holds(store.path, key, found))
-        if label in contenders and (
-            found := _of_algorithm(stored, contenders[label]) or _other(of_algorithm.clear)
-        ):
-            remedy = f"give the algorithm another label, or delete {shelf.path.parent}"
-            if contenders[label].outside:
-                remedy += ". A log or a count that it keeps is part of its code, so reset that"
-        elif case and (found := _of_case(stored, case) or _other(of_case.clear)):
-            remedy = f"use another folder, or delete {store.path / 'cells' / '*' / shelf.path.name}"
-        elif key in records and (found := _difference(stored, records[key], _OF_CELL)):
-            remedy = "or use another folder"
-        else:
-            continue
-        raise ValueError(f"{_holds(store.path, key, found)} Change that back, {remedy}.")
-    if is_start:
-        _warn(doubts)
+    cases = {key[1:]: record for key, record in wanted.items()}
+    for record in stored:
+        key = key_of(record)
+        if key[0] in contenders and (found := _of_algorithm(record, contenders[key[0]])):
+            refuse(store, record, found, "algorithm")
+        if key[1:] in cases and (found := _of_case(record, cases[key[1:]])):
+            refuse(store, record, found, "problem")
+        if key in wanted and (found := _difference(record, wanted[key], _OF_CELL)):
+            refuse(store, record, found, "cell")

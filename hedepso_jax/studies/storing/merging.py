@@ -15,12 +15,13 @@ from hedepso_jax.studies.defining.study import Study
 from hedepso_jax.studies.errors import SOLVED
 from hedepso_jax.studies.results import CELL, CELL_FACTS, CELLS, HISTORY, RUN, RUNS, Results
 from hedepso_jax.studies.storing import agreement, matrices, runs_file, stored_tables
+from hedepso_jax.studies.storing.records import Record
 from hedepso_jax.studies.storing.store import Location, Store
 from hedepso_jax.studies.storing.stored_tables import stack
 from hedepso_jax.suites.catalogue import CEC_SUITES
 
 
-def _read_folder(path: Path, study: Study | None, earlier: list[agreement.Record]) -> Results:
+def _read_folder(path: Path, study: Study | None, earlier: list[Record]) -> Results:
     """`earlier` holds the records of the folders before this one, and gains this one's."""
     store = Store(path)
     if not store.exists:
@@ -47,7 +48,7 @@ def _read_kept(name: str) -> Results:
     return dataclasses.replace(results, cells=cells.assign(max_evals=entry["max_evals"]))
 
 
-def _read(source: Location, study: Study | None, records: list[agreement.Record]) -> list[Results]:
+def _read(source: Location, study: Study | None, records: list[Record]) -> list[Results]:
     if name := kept.name_in(source):
         return [_read_kept(name)]
     path = Path(source).expanduser()
@@ -114,7 +115,7 @@ def _restrict(results: Results, study: Study) -> Results:
 
 def load(sources: Sequence[Location], study: Study | None) -> Results:
     """Read folders and files. Labels come in the order in which they are first met."""
-    records: list[agreement.Record] = []
+    records: list[Record] = []
     parts = [(str(source), part) for source in sources for part in _read(source, study, records)]
     merged = parts[0][1] if len(parts) == 1 else _joined(parts)
     if len(parts) > 1 and len(merged.runs):

@@ -9,39 +9,61 @@ import json
 import os
 import re
 import time
-from collections.abc import Iterable
+from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 
 from hedepso_jax.core import files
-from hedepso_jax.studies.storing import locks
+from hedepso_jax.studies.storing import locks, records
 
 FORMAT = "hedepso-jax study"
-VERSION = 1
+VERSION = 2
 _ABANDONED_SECONDS = 3600
 
 Location = str | os.PathLike[str]
 Columns = dict[str, Any]  # each an array, or one value for all rows
 
 
+@contextlib.contextmanager
+def _writing(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise type(error)(
+            f"{path} cannot be written ({error.strerror or error}). Make room or allow writing "
+            "there, and run the study again: the runs that are stored are kept."
+        ) from error
+
+
 def _write(path: Path, content: bytes) -> None:
-    files.write_atomically(path, lambda file: file.write(content))
+    with _writing(path):
+        files.write_atomically(path, lambda file: file.write(content))
 
 
 def _write_json(path: Path, content: dict[str, Any]) -> None:
     _write(path, json.dumps(content, indent=1, allow_nan=False).encode() + b"\n")
 
 
-def _read_json(path: Path, needed: Iterable[str], remedy: str) -> dict[str, Any]:
+def _read_json(path: Path, check: Callable[[Any], object], remedy: str) -> dict[str, Any]:
     try:
-        content = json.loads(path.read_bytes())
-    except (ValueError, FileNotFoundError):
-        content = None
-    if not isinstance(content, dict) or not content.keys() >= set(needed):
-        raise ValueError(f"{path} is missing, damaged or not a study's. {remedy}")
+        check(content := json.loads(path.read_bytes()))
+    except (ValueError, OSError) as error:
+        fault = getattr(error, "strerror", None) or error
+        raise ValueError(
+            f"{path} is missing, damaged or not a study's ({fault}). {remedy}"
+        ) from None
     return content
+
+
+def _check_index(index: Any) -> None:
+    records.check_kinds(index, {"format": str, "version": int})
+    if index["format"] == FORMAT and index["version"] <= VERSION:
+        for name in ("algorithms", "problems"):
+            records.check_kinds(index, {name: list})
+            if not all(isinstance(label, str) for label in index[name]):
+                raise ValueError(f"its {name!r} are not all text")
 
 
 def _as_csv(columns: Columns) -> bytes:
@@ -57,6 +79,10 @@ def _slug(name: str) -> str:
         return name.replace("/", "_")
     plain = re.sub(r"[^a-z0-9.]+", "-", name.lower()).strip("-.")[:48]
     return f"{plain}~{hashlib.sha256(name.encode()).hexdigest()[:8]}"
+
+
+def _place(algorithm: str, problem: str, dim: int) -> tuple[str, str]:
+    return _slug(algorithm), f"{_slug(problem)}-{dim}d"
 
 
 def _in_order(stored: list[str], wanted: list[str]) -> list[str]:
@@ -93,8 +119,25 @@ class Shelf:
         return np.flatnonzero(is_missing)
 
     def record(self) -> dict[str, Any]:
-        needed = ("algorithm", "problem", "dim", "settings")
-        return _read_json(self.path / "cell.json", needed, "Delete its folder to run it again.")
+        """Its cell.json, in today's terms."""
+
+        def check(record: Any) -> None:
+            records.check(record)
+            if (
+                _place(record["algorithm"], record["problem"], record["dim"])
+                != self.path.parts[-2:]
+            ):
+                raise ValueError("its labels are not those of its folder")
+
+        record = _read_json(self.path / "cell.json", check, "Delete its folder to run it again.")
+        if records.is_older(record):
+            return records.migrated(record, next(iter(self.chunks()), None))
+        return record
+
+    def lock(self, wait: bool) -> IO[bytes] | None:
+        """Make the folder, and take it as `locks.acquire` does."""
+        with _writing(self.path):
+            return locks.acquire(self.path, wait)
 
     def write_record(self, record: dict[str, Any]) -> None:
         _write_json(self.path / "cell.json", record)
@@ -134,7 +177,7 @@ class Store:
         if not self.exists:
             return {"format": FORMAT, "version": VERSION, "algorithms": [], "problems": []}
         remedy = "Name another folder, or delete that file and run the study again."
-        index = _read_json(self._index, ("format", "version"), remedy)
+        index = _read_json(self._index, _check_index, remedy)
         if index["format"] != FORMAT:
             raise ValueError(f"{self._index} is not a study's. Name another folder.")
         if index["version"] > VERSION:
@@ -156,10 +199,10 @@ class Store:
             index = self.index()
             labels = {"algorithms": algorithms, "problems": list(dict.fromkeys(problems))}
             orders = {name: _in_order(index[name], wanted) for name, wanted in labels.items()}
-            _write_json(self._index, index | orders)
+            _write_json(self._index, index | orders | {"version": VERSION})
 
     def shelf(self, algorithm: str, problem: str, dim: int) -> Shelf:
-        return Shelf(self.path / "cells" / _slug(algorithm) / f"{_slug(problem)}-{dim}d")
+        return Shelf(self.path.joinpath("cells", *_place(algorithm, problem, dim)))
 
     def shelves(self) -> list[Shelf]:
         return [Shelf(path) for path in sorted(self.path.glob("cells/*/*")) if path.is_dir()]
