@@ -17,12 +17,12 @@ def solve(path, **settings):
     return hp.minimize(problem, algorithm=algorithm, max_evals=50, checkpoint=path)
 
 
-def rewrite(path, change):
+def rewrite(path, change, **fields):
     with np.load(path) as saved:
         entries = dict(saved)
     header = json.loads(str(entries["header"]))
     change(header["request"], entries)
-    np.savez(path, **entries | {"header": json.dumps(header)})
+    np.savez(path, **entries | {"header": json.dumps(header | fields)})
 
 
 @pytest.mark.parametrize(
@@ -47,6 +47,28 @@ def test_a_setting_that_only_the_file_has_is_refused(tmp_path):
     rewrite(path, lambda request, _: request.update({"algorithm.cooling": "0.9"}))
     with pytest.raises(ValueError, match=r"algorithm.cooling \(0.9 there, \(not set\) here\)"):
         solve(path)
+
+
+def test_an_equality_of_format_2_goes_on_without_its_band_and_under_its_own_rule(tmp_path):
+    def call(tolerance, **settings):
+        line = hp.Constraints(equalities=lambda x: x[0] + x[1] - 1, tolerance=tolerance)
+        algorithm = hp.algorithm("de", population_size=20, **settings)
+        options = {"constraints": line, "algorithm": algorithm, "max_evals": 3000}
+        return hp.minimize(
+            lambda x: x @ x, [(-2, 2)] * 2, checkpoint=path, callback=lambda _: True, **options
+        )
+
+    def epsilon():
+        with np.load(path) as saved:
+            return saved["state.initial_epsilon"].item()
+
+    path = tmp_path / "run.npz"
+    first, began_with = call(1e-4, relax_constraints=True), epsilon()
+    today = {"relax_constraints": False, "polish": hp.LBFGS(max_share=0.02)}
+    with pytest.raises(ValueError, match="another call"):
+        call(0, **today)
+    rewrite(path, lambda *_: None, version=2)
+    assert call(0, **today).nfev > first.nfev and epsilon() == began_with > 0
 
 
 def test_renamed_and_added_entries_are_migrated(tmp_path, monkeypatch):

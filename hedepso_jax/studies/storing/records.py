@@ -81,15 +81,17 @@ def check(record: Record) -> None:
 
 def rows_of(chunk: Path, columns: tuple[str, ...]) -> list[dict[str, str]]:
     """Some columns of a file of runs or of history, read without pandas."""
+    limit = csv.field_size_limit(2**30)  # a point may be long
     try:
         with gzip.open(chunk, "rt", encoding="utf-8", newline="") as file:
-            csv.field_size_limit(max(csv.field_size_limit(), 2**30))  # a point may be long
             return [{name: row[name] for name in columns} for row in csv.DictReader(file)]
     except (OSError, EOFError, KeyError, ValueError, zlib.error):
         raise ValueError(
             f"{chunk} is missing or damaged. Delete {chunk.name.replace('history', 'runs')} there, "
             "and run the study again."
         ) from None
+    finally:
+        csv.field_size_limit(limit)
 
 
 def point_of(text: str) -> np.ndarray:
