@@ -16,16 +16,13 @@ from hedepso_jax.algorithms import registry
 from hedepso_jax.cli import studies, summary
 from hedepso_jax.core import flags
 from hedepso_jax.core.result import Status
+from hedepso_jax.problem.problem import Problem
 from hedepso_jax.runner.compiling import disk
 from hedepso_jax.runner.devices.memory import TooLarge
-from hedepso_jax.runner.devices.placement import (
-    check_precision,
-    read_devices,
-    use_all_cores,
-)
-from hedepso_jax.runner.intake.admit import admit
-from hedepso_jax.runner.job import make_job, read_runs
+from hedepso_jax.runner.devices.placement import read_devices, use_all_cores
+from hedepso_jax.runner.job import Job, make_job, read_runs
 from hedepso_jax.runner.plan import Call
+from hedepso_jax.runner.preparing import prepare
 from hedepso_jax.runner.runner import Runner
 from hedepso_jax.runner.watch import Watch
 from hedepso_jax.studies import kept
@@ -107,43 +104,37 @@ def configure_jax(float32: bool = False) -> None:
 
 @flags.turned_off()
 def _run(options: argparse.Namespace) -> int:
-    configure_jax(options.float32)
     # What the user's own code prints must not spoil the JSON.
     with contextlib.redirect_stdout(sys.stderr if options.json else sys.stdout):
         problem = loading.load_problem(options.problem, options.dim)
         problem.refuse_rows("hedepso run")
         algorithm = loading.load_algorithm(options.algorithm, options.set)
-        job = make_job(
-            problem, algorithm, options.seed, options.max_evals, options.target, None, 0, tol=None
-        )
         watch = Watch(None, None, options.max_seconds)
         started = time.perf_counter()
         runs, devices = read_runs(options.runs), read_devices(None)
-        check_precision(devices[0])
-        runner = Runner(
-            Call(*admit(job), runs, options.checkpoint, problem),
-            devices,
-            watch,
-        )
-        runner.wait_for_compilation()
-        compiled = time.perf_counter()
-        result = runner.solve()
+
+        def job_of(problem: Problem) -> Job:
+            limits = options.max_evals, options.target
+            return make_job(problem, algorithm, options.seed, *limits, None, 0, tol=None)
+
+        dtype = "float32" if options.float32 else None
+        working, tried, job, frozen = prepare(problem, job_of, dtype, devices, options.checkpoint)
+        with flags.in_precision(working):
+            runner = Runner(Call(job, frozen, runs, options.checkpoint, tried), devices, watch)
+            runner.wait_for_compilation()
+            compiled = time.perf_counter()
+            result = runner.solve()
         seconds = time.perf_counter() - compiled
     figures = {
         "problem": problem.name or options.problem,
         "algorithm": options.algorithm,
         "caveat": registry.caveat(algorithm),
         "seed": int(options.seed),
-        "max_evals": int(job.start.max_evals),
+        "max_evals": int(job.start.max_evals) + tried.spent,
         **summary.summarise(problem, result, runner, seconds, compiled - started),
     }
     print(summary.as_json(figures) if options.json else summary.as_text(figures))
     return _INTERRUPTED if watch.reason is Status.INTERRUPTED else 0
-
-
-def _study(options: argparse.Namespace) -> int:
-    configure_jax(options.float32)
-    return studies.study(options)
 
 
 def _list(options: argparse.Namespace) -> int:
@@ -170,9 +161,11 @@ def main(arguments: Sequence[str] | None = None) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):  # a name may hold letters that a code page lacks
         sys.stdout.reconfigure(errors="backslashreplace")
     options = _parser().parse_args(arguments)
-    commands = {"run": _run, "list": _list, "study": _study}
+    commands = {"run": _run, "list": _list, "study": studies.study}
     commands |= {"report": studies.report, "export": studies.export}
     try:
+        if "float32" in options:
+            configure_jax(options.float32)
         return commands[options.command](options)
     except KeyboardInterrupt:
         print("hedepso: interrupted", file=sys.stderr)

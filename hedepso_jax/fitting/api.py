@@ -80,14 +80,11 @@ def _solve(
         options["minima"] = algorithm.minima or _MINIMA
     sized = problem.with_sized_residuals()
     appraiser = functools.partial(Appraiser, is_absolute=bool(is_absolute), measured=measured)
-    reserve = probing.most_evaluations(problem.dim) + (sized is not problem)
+    reserve = probing.most_evaluations(problem.dim)
     found = minimize(trees.changed(sized, sequel=Sequel(appraiser, reserve)), **options)
     assert isinstance(found, Fit)
     if checks.is_traced(found):
         return found
-    if sized is not problem:  # that call is the first run's
-        is_first = np.arange(found.fun.size, dtype=np.int32).reshape(found.fun.shape) == 0
-        found = trees.changed(found, nfev=found.nfev + is_first)
     shape, count = found.fun.shape, len(problem.table[0]) if problem.table else 1
     rows = np.arange(math.prod(shape)).reshape(shape) // (math.prod(shape) // count)
     return found._from(source._replace(rows=rows))

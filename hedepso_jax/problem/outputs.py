@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from hedepso_jax.core import checks, flags, notices, resolution, trees
-from hedepso_jax.core.types import PyTree, Real
+from hedepso_jax.core import checks, flags, trees
+from hedepso_jax.core.types import PyTree
 
 _UNTRACEABLE = (
     jax.errors.TracerArrayConversionError,
@@ -89,31 +89,6 @@ def flat_residuals(output: PyTree, numpy: ModuleType = jnp) -> Any:
         raise ValueError("There are no residuals. Check that the data are not empty.")
     dtype = checks.float_type() if numpy is jnp else np.float64
     return numpy.concatenate([numpy.asarray(part, dtype).reshape(-1) for part in parts])
-
-
-def check_first_values(values: np.ndarray) -> None:
-    """Warn if the values of a first population, which spans the box, can hardly be told apart."""
-    dtype = checks.float_type()
-    values = values[np.isfinite(values)]
-    held = values[np.abs(values) <= np.finfo(dtype).max]  # the others may be a penalty
-    values = held if len(held) else values
-    if len(np.unique(values)) > 1 and resolution.is_lost(values, dtype):
-        _warn_of_values(values[0], dtype)
-
-
-def check_level(values: np.ndarray, lowest: Real) -> None:
-    """Warn if those values were one large number, and the whole search found no other."""
-    dtype, is_level = checks.float_type(), len(values) > 1 and np.all(values == lowest)
-    if is_level and np.isfinite(lowest) and resolution.is_large(abs(lowest), dtype):
-        _warn_of_values(lowest, dtype)
-
-
-def _warn_of_values(example: Real, dtype: np.dtype) -> None:
-    change = "Leave any large constant out of the objective and scale it to a usual size"
-    notices.warn(
-        f"The objective's values, such as {example}, are too close together for {dtype} to "
-        f"tell apart, so the answer may be wrong. {resolution.remedy(dtype, change)}"
-    )
 
 
 def _is_transposed(actual: tuple[int, ...], wanted: tuple[int, ...]) -> bool:

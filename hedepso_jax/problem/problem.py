@@ -67,7 +67,8 @@ class Problem:
     has_aux = is_noisy = False
     table: rows.Table | None = None  # with `each`, all the rows; `data` then holds the first
     loss: Loss | None = None  # for a `fun` that returns residuals
-    sequel: Sequel | None = None  # which is no part of the pytree
+    sequel: Sequel | None = None  # which, like the next, is no part of the pytree
+    spent = 0  # the calls of a host objective before the search, which the first run is charged
 
     def __init__(
         self,
@@ -261,7 +262,8 @@ class Problem:
         found = call.at(
             self.box.layout, values[None] if call.function.vectorized else values, None, args
         )
-        return trees.changed(self, loss=trees.changed(self.loss, size=np.shape(found)[-1]))
+        loss = trees.changed(self.loss, size=np.shape(found)[-1])
+        return trees.changed(self, loss=loss, spent=self.spent + 1)
 
     def _centre(self, args: PyTree, what: str) -> np.ndarray:
         if checks.is_traced((self.box, self.integrality, args)):

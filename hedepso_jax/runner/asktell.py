@@ -13,7 +13,6 @@ from hedepso_jax.core.result import Result
 from hedepso_jax.core.types import PyTree, Real, Whole
 from hedepso_jax.problem import constraints
 from hedepso_jax.problem.bounds import Bounds
-from hedepso_jax.problem.outputs import check_first_values
 from hedepso_jax.problem.requests import Request
 from hedepso_jax.runner import loop
 from hedepso_jax.runner.compiling import xla_options
@@ -128,8 +127,6 @@ class AskTell:
         told = self._rows(values, "values")
         if told.shape[1] != 1:
             raise ValueError(f"values must have one number for each point, not {told.shape[1]}.")
-        if self._run is None:
-            check_first_values(checks.unmasked(values).ravel())
         parts = [
             (self._rows(given, name), low, high)
             for name, given, low, high in (

@@ -3,7 +3,6 @@
 import numpy as np
 
 from hedepso_jax.core import checks, notices
-from hedepso_jax.core.result import Result, Status
 from hedepso_jax.problem.driver import FusedDriver
 from hedepso_jax.runner.compiling import programs
 from hedepso_jax.runner.compiling.programs import Signature
@@ -43,17 +42,6 @@ def of_lost_polish(error: str) -> None:
         "objective, or give the algorithm polish=hp.LBFGS(gradient='forward'). "
         + error.partition(". ")[0]
     )
-
-
-def of_lucky_draws(job: Job, result: Result) -> None:
-    """Warn if a noisy search was stopped before it took its mean."""
-    stops = Status.STOPPED_BY_CALLBACK, Status.TIME_LIMIT, Status.INTERRUPTED
-    if job.problem.is_noisy and np.isin(result.status, stops).any():
-        notices.warn(
-            "The search was stopped before it averaged the noise, so x is the point of the "
-            "luckiest draw, and fun is too low. Go on from a checkpoint, or give a max_evals that "
-            "it has time for."
-        )
 
 
 def _functions(job: Job) -> str:

@@ -175,7 +175,7 @@ def make_job(
     if max_evals is None:
         max_evals = min(EVALS_PER_DIM * dim, limits.MAX_EVALS)
     budget = engine.check_budget(algorithm, dim, max_evals)
-    kept = keeps_extras + (problem.sequel.evaluations if problem.sequel else 0)
+    kept = keeps_extras + problem.spent + (problem.sequel.evaluations if problem.sequel else 0)
     _check_room(budget, algorithm.size(dim), kept, problem)
     budget = budget - np.int32(kept)
     target = np.nan if target is None else checks.within(target, "target") - problem.offset

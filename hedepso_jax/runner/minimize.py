@@ -19,13 +19,12 @@ from hedepso_jax.problem import rows
 from hedepso_jax.problem.bounds import Bounds
 from hedepso_jax.problem.problem import Problem
 from hedepso_jax.runner import batch, cautions, explaining, traced
-from hedepso_jax.runner.devices.placement import check_precision, own, read_devices, spread_over
+from hedepso_jax.runner.devices.placement import own, read_devices, spread_over
 from hedepso_jax.runner.devices.processes import Team
 from hedepso_jax.runner.extras import Extras
-from hedepso_jax.runner.intake import precision
-from hedepso_jax.runner.intake.admit import Admitted, admit
 from hedepso_jax.runner.job import Job, as_problem, make_job, read_runs
 from hedepso_jax.runner.plan import Call
+from hedepso_jax.runner.preparing import prepare
 from hedepso_jax.runner.runner import Runner
 from hedepso_jax.runner.watch import Watch
 from hedepso_jax.search.algorithm import Algorithm
@@ -124,17 +123,16 @@ def minimize(
             x0 = for_one_run(x0, has_rows) if runs is None else x0
             watch = Watch(progress, callback, max_seconds)
 
-            def prepare() -> Admitted:
-                check_precision(chosen[0])
+            def job_of(problem: Problem) -> Job:
                 options = seed, max_evals, target, x0, history, problem.has_aux, tol, minima
                 job = make_job(problem, algorithm, *options)
                 count = math.prod(batch.leading_shape(job, runs))
                 checks.whole(count, "The number of rows x runs", 1, limits.MAX_RUNS)
-                return admit(job)
+                return job
 
             with watch.compiling():
-                options = precision.candidates(dtype, chosen[0], is_traced)
-                working, (job, frozen) = precision.first_that_works(options, prepare)
+                prepared = prepare(problem, job_of, dtype, chosen, checkpoint, is_traced)
+                working, problem, job, frozen = prepared
                 scope.enter_context(flags.in_precision(working))
                 is_traced = is_traced or checks.is_traced(frozen)
                 sequels = [Extras(job, problem, is_traced)] if problem.has_aux else []

@@ -11,8 +11,7 @@ from hedepso_jax.core.ledger import Ledger
 from hedepso_jax.core.result import Result, Status
 from hedepso_jax.descent.polish import Polishing, left_to_mend, verdict_of
 from hedepso_jax.descent.vigilance import Verdict
-from hedepso_jax.problem.outputs import check_first_values, check_level
-from hedepso_jax.runner import batch, cautions, explaining, loop
+from hedepso_jax.runner import batch, cautions, explaining, loop, stopped_early
 from hedepso_jax.runner.devices.blocks import Block, deliver, join, never_begun
 from hedepso_jax.runner.devices.memory import is_out_of_memory
 from hedepso_jax.runner.devices.placement import own_runs
@@ -67,7 +66,7 @@ class Runner:
 
     def __init__(self, call: Call, devices: tuple[jax.Device, ...], watch: Watch) -> None:
         self.shape, self.saves = batch.leading_shape(call.job, call.runs), call.path is not None
-        self.watch, self.team = watch, Team(devices)
+        self.call, self.watch, self.team = call, watch, Team(devices)
         self.halting = _Halting(watch, not call.job.problem.uses_host)
         self.supervisor = Supervisor(
             self.halting, call.host_args, lambda: watch.reason is Status.INTERRUPTED
@@ -115,7 +114,6 @@ class Runner:
             cautions.of_nan_gradient(self.job)
         if self.polish_error is not None:
             cautions.of_lost_polish(self.polish_error)
-        cautions.of_lucky_draws(self.job, result)
         return result
 
     def _solve(self, numbers: np.ndarray) -> Result:
@@ -140,12 +138,14 @@ class Runner:
                 self.evaluations_before += int(np.sum(group >= 0)) * int(self.job.start.max_evals)
                 self.watch.show(sum(self.team.share(self.evaluations_before)))
             reason = self._reason() or Status.FINISHED
-        if self.supervisor.first_values is not None and indices[0][0] == 0:
-            check_level(self.supervisor.first_values, outcomes[0].ledger.best_score.value[0])
         return self._result(outcomes, list(indices), reason)
 
     def _result(self, outcomes: list[Outcome], indices: list[np.ndarray], reason: Status) -> Result:
         flat = loop.as_result(self.job, join(self.team, outcomes, indices), reason)
+        given = self.call.given or self.call.job.problem
+        if self.job.problem.is_noisy and reason is not Status.RUNNING:
+            flat = stopped_early.with_fresh_means(self.call.frozen, given, flat)
+        flat.nfev[0] += given.spent
         return deliver(self.job, flat, self.shape)
 
     def _solve_group(self, group: np.ndarray) -> list[Block]:
@@ -164,12 +164,7 @@ class Runner:
     def _begin(self, indices: np.ndarray) -> Block:
         if self.plan.saved is not None:
             return Block.resumed(indices, self.plan.saved, self.placement, self.plan.executor.begin)
-        block = Block(indices, self.plan.executor.begin(indices), indices < 0)
-        if indices[0] == 0:
-            if self.supervisor.first_values is None:
-                self.supervisor.first_values = np.array(block.run.state.score.value)[0]
-            check_first_values(self.supervisor.first_values)
-        return block
+        return Block(indices, self.plan.executor.begin(indices), indices < 0)
 
     def _search(self, blocks: list[Block]) -> None:
         advance, budget = self.plan.executor.advance, int(self.job.start.max_evals)

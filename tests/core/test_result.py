@@ -8,7 +8,6 @@ import pandas as pd
 import pytest
 
 from hedepso_jax.core import compare, flags, result_rows
-from hedepso_jax.problem import digests
 from tests.core.results import assert_same, counting, made
 
 MASK = np.array([True, False, False, True, True])
@@ -101,8 +100,3 @@ def test_a_result_is_true_and_is_one_object(runs):
     assert pd.DataFrame({"seed": [0, 1], "result": result})["result"][1] is result
     with pytest.raises((TypeError, ValueError)):
         np.asarray(result, float)
-
-
-def test_stored_work_recognises_a_result_by_its_leaves():
-    result = made(3)
-    assert digests.of(result) == digests.of(jax.tree.leaves(result))

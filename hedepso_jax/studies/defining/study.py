@@ -10,8 +10,9 @@ from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 
-from hedepso_jax.core import checks, limits, notices
+from hedepso_jax.core import checks, limits
 from hedepso_jax.problem.problem import Problem
+from hedepso_jax.runner.devices.placement import read_devices
 from hedepso_jax.runner.job import EVALS_PER_DIM, make_job
 from hedepso_jax.search.algorithm import Algorithm
 from hedepso_jax.studies.defining import (
@@ -22,20 +23,13 @@ from hedepso_jax.studies.defining import (
     spelling,
     studyfile,
 )
-from hedepso_jax.studies.defining.precision import working_in
+from hedepso_jax.studies.defining.precision import suited_to, working_in
 from hedepso_jax.suites.catalogue import DEFAULT_DIM
 
 _COMPETITION = "competition"
 Item = TypeVar("Item")
 # A name, an object or a table, or a list of them.
 Entries: TypeAlias = str | Item | Mapping[str, Any] | Sequence[str | Item | Mapping[str, Any]]
-
-
-class Contents(dict[str, Any]):
-    """A cell's inventories. Processes need not agree on them: each may have its own folders."""
-
-    def __digest_parts__(self) -> tuple[()]:
-        return ()
 
 
 @dataclasses.dataclass(frozen=True)
@@ -75,11 +69,6 @@ class Cell:
     def __str__(self) -> str:
         return "{} on {} at {}D".format(*self.key)
 
-    def forget_contents(self) -> None:
-        """Read the user's data anew when it is next asked for, since it may have changed."""
-        for part in (self.contender, self.case):
-            vars(part).pop("contents", None)
-
     def record(self) -> dict[str, Any]:
         """All that is stored about the cell, apart from its runs."""
         return {
@@ -90,7 +79,6 @@ class Cell:
             **self.contender.identity,
             **self.case.identity,
             **self.protocol,
-            "contents": Contents(algorithm=self.contender.contents, problem=self.case.contents),
             "precision": self.study.precision,
             "failure": "",
         }
@@ -144,7 +132,8 @@ class Study:
         history: how many evenly spaced records to keep; a list of fractions of the budget; or
             "competition", for the records that `export` needs.
         tolerance: a run stops once its error is this small, where the optimum is known.
-        precision: "float64" or "float32"; by default JAX's present mode.
+        precision: "float64" or "float32". By default it is that of the runs that are stored, or
+            else the one that `minimize` would take.
         batch: the runs that each device solves between two saves.
         folder: where the path of a `file.py` starts.
 
@@ -186,16 +175,16 @@ class Study:
         self.tolerance = None
         if tolerance is not None:
             self.tolerance = checks.within(spelling.number(tolerance), "tolerance", 0, 1e300)
+        self.has_own_precision = precision is not None
         wanted = str(checks.float_type()) if precision is None else precision
         self.precision = checks.choose(wanted, ("float64", "float32"), "precision")
-        with working_in(self.precision):
+        with working_in(self.precision):  # in which the user's files are read
             self._spread(problems, algorithms, cases.read_dims(dims), Path(folder))
-        has_outside = any(each.outside for each in self.contenders)
-        if has_outside and precision is None and self.precision == "float32":
-            notices.warn(
-                "This study is in float32, which rounds away small steps, such as those of SciPy's "
-                'finite differences. Give it precision="float64", or "float32" if you mean that.'
-            )
+        if precision is None:
+            own = [case.problem for case in self.cases if not case.is_built_in]
+            self.precision = suited_to(own, read_devices(None)[0])
+        with working_in(self.precision):
+            self._check_cells()
 
     @classmethod
     def read(cls, path: str | os.PathLike[str], **overrides: Any) -> "Study":
@@ -223,6 +212,8 @@ class Study:
             _refuse_repeats([repr(contender.label) for contender in self.contenders])
         # The points of a grid are neighbours, so that they find their one program still compiled.
         self.cells = [Cell(self, each, case) for case in self.cases for each in self.contenders]
+
+    def _check_cells(self) -> None:
         for cell in {(cell.key[0], cell.key[2]): cell for cell in self.cells}.values():
             problem, algorithm = cell.case.problem, cell.contender.search
             with spelling.about(cell):

@@ -199,7 +199,7 @@ def test_results_go_into_pandas_and_json_with_all_their_digits(tmp_path):
     fits.save(tmp_path / "fits.npz")
     for found in (fits.best(), hp.Result.load(tmp_path / "fits.npz")[0]):
         assert all(isinstance(leaf, np.ndarray | np.generic) for leaf in jax.tree.leaves(found))
-        assert (pd.DataFrame({"value": found.x, "stderr": found.stderr}).dtypes == float).all()
+        assert (pd.DataFrame({"value": found.x, "stderr": found.stderr}).dtypes == "float64").all()
         x, fun = json.loads(json.dumps([found.x, found.fun]))
         line, (squares,), *_ = np.polyfit(t, t / 3 + np.sin(7 * t), 1, full=True)
         assert [*x.values(), fun] == pytest.approx([*line, squares], rel=1e-6)
