@@ -10,6 +10,7 @@ from hedepso_jax.core.compare import Score
 _QUANTILE = 0.5
 _SHARE_OF_BUDGET = 0.2
 _POWER = 3
+WIDTH = 1e-4  # of ε₀: the band that a population has around equalities
 
 
 def initial(violation: jax.Array) -> jax.Array:
@@ -22,3 +23,12 @@ def at(progress: jax.Array, start: jax.Array) -> jax.Array:
     """ε(t) = ε₀·(1 - t/T)³ until T = 0.2·max_evals, and 0 afterwards."""
     decay = optax.polynomial_schedule(1.0, 0.0, _POWER, transition_steps=1)
     return start * decay(progress / _SHARE_OF_BUDGET)
+
+
+def for_equalities(progress: jax.Array, start: jax.Array) -> jax.Array:
+    """The same, but at least ε₀·min(1e-4, eps^(progress⁴)), which falls to rounding at the end.
+
+    A population cannot move along a set that has no width.
+    """
+    closing = float(jnp.finfo(start.dtype).eps) ** (progress**4)
+    return jnp.maximum(at(progress, start), start * jnp.minimum(WIDTH, closing))

@@ -22,6 +22,8 @@ class Ledger:
     offset. `search_evals` is the part of `max_evals` that is not kept for the polish.
     `gradient_cost` is what a value with its autodiff gradient takes from the budget; None means 1.
     A noisy objective's keys come from `key`. A run without a `tolerance` never converges.
+    Under equalities, `lead` is the lowest point that nearly met them, with its score. The polish
+    tries it after `best`, which is only the point that came closest.
     """
 
     max_evals: jax.Array
@@ -35,6 +37,7 @@ class Ledger:
     gradient_cost: jax.Array | None = None
     key: jax.Array | None = None
     tolerance: Tolerance | None = None
+    lead: tuple[jax.Array, Score] | None = None
 
     @property
     def spent(self) -> jax.Array:
@@ -78,11 +81,21 @@ class Ledger:
     ) -> tuple[Self, Score]:
         """Charge for the evaluated points and keep the best. The rest get the worst score."""
         score, count = score.masked(evaluated), jnp.sum(evaluated, dtype=jnp.int32)
-        found = trees.take((points, score), compare.best_index(score))
-        is_better = compare.better(found[1], self.best_score)
-        best, best_score = trees.where(is_better, found, (self.best, self.best_score))
-        charged = self.charge(count, count if has_gradients else 0)
-        return dataclasses.replace(charged, best=best, best_score=best_score), score
+        kept = self.keeping(*trees.take((points, score), compare.best_index(score)))
+        return kept.charge(count, count if has_gradients else 0), score
+
+    def following(self, points: jax.Array, score: Score, width: Real) -> Self:
+        """Take the best of some points as the `lead` if it is better, at an ε of `width`."""
+        assert self.lead is not None
+        found = trees.take((points, score), compare.best_index(score, width))
+        is_better = compare.better(found[1], self.lead[1], width)
+        return dataclasses.replace(self, lead=trees.where(is_better, found, self.lead))
+
+    def keeping(self, point: jax.Array, score: Score) -> Self:
+        """Take one point as the best, if it is better."""
+        is_better = compare.better(score, self.best_score)
+        best, best_score = trees.where(is_better, (point, score), (self.best, self.best_score))
+        return dataclasses.replace(self, best=best, best_score=best_score)
 
 
 def open_ledger(

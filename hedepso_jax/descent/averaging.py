@@ -16,17 +16,21 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 
 from hedepso_jax.core import compare, trees
 from hedepso_jax.core.compare import Score
+from hedepso_jax.core.elementary import dot
 from hedepso_jax.core.ledger import Ledger, affordable
 from hedepso_jax.core.random import Random, fold_in
 from hedepso_jax.core.settings import setting
 from hedepso_jax.core.types import Real, Whole
-from hedepso_jax.descent import drive
+from hedepso_jax.descent import differences, drive
 from hedepso_jax.descent.polish import Polish, Polishing
 from hedepso_jax.operators import covariance
+from hedepso_jax.problem.constraints import join
 from hedepso_jax.problem.driver import Driver
+from hedepso_jax.problem.problem import Problem
 from hedepso_jax.problem.requests import Answer, Request
 from hedepso_jax.problem.space import Space
 
@@ -39,6 +43,7 @@ _GROWTH = 1.15
 _MEMORY = 0.7
 _DOUBT = 2  # standard errors, by which another must beat the mean of the centres
 _RIVALS = 3
+_NEWTON_STEPS = 10
 
 
 class _Walk(NamedTuple):
@@ -79,8 +84,10 @@ class Averaging(Polish):
     ) -> Polishing:
         def step(progress: Polishing) -> Polishing:
             request = driver.call(_ask, driver.space, progress)
+            if driver.space.has_exact_rows:
+                request = driver.call_fused(_on_equalities, request)
             answer = driver.evaluate(request)
-            return driver.call(_tell, driver.space, self.target, progress, answer)
+            return driver.call(_tell, driver.space, self.target, progress, request.points, answer)
 
         return drive.repeat(driver, step, progress, evaluations)
 
@@ -90,6 +97,8 @@ def _batch_size(dim: int) -> int:
 
 
 def _begin(ledger: Ledger) -> Polishing:
+    if ledger.lead is not None:
+        ledger = dataclasses.replace(ledger, best=ledger.lead[0])
     origin, zero = jnp.zeros_like(ledger.best), jnp.zeros_like(ledger.best_score.value)
     totals = jax.tree.map(lambda _: jnp.zeros(_RIVALS + 1, zero.dtype), ledger.best_score)
     distribution = covariance.around(origin, _FIRST_SPREAD)
@@ -161,6 +170,42 @@ def _ask(space: Space, progress: Polishing) -> Request:
     return Request(points, active, "leading", keys=ledger.keys_for(active))
 
 
+def _projected(problem: Problem, start: jax.Array) -> jax.Array:
+    """Newton's shortest steps to the equalities that are traced, by differences."""
+    space, places = problem.space, jnp.arange(problem.dim)
+    exact = [c for c in problem.conditions if any(c.is_exact) and not c.is_host]
+    scale, eps = _scale(space), jnp.finfo(start.dtype).eps
+
+    def misses(x: jax.Array) -> jax.Array:
+        found, low, high = join(exact, [c.at(problem.box, x, problem.data) for c in exact])
+        return jnp.where(low == high, found - low, 0)
+
+    def advance(_: jax.Array, x: jax.Array) -> jax.Array:
+        miss, moved = misses(x), differences.neighbours(space, x, 1.0)
+        around = lax.map(lambda j: misses(jnp.where(places == j, moved, x)), places, batch_size=128)
+        rows = jnp.nan_to_num(
+            (around - miss[None]).T * (scale / (moved - x))[None], posinf=0, neginf=0
+        )
+        step = jnp.zeros_like(x)
+        for _pass in range(2):  # the second leaves out the variables that the first took to a wall
+            rows = jnp.where(
+                (space.is_at_bound(x) & (space.usable(x, -step) != -step))[None], 0, rows
+            )
+            sizes = jnp.where(rows.any(axis=1), jnp.max(jnp.abs(rows), axis=1), jnp.inf)
+            unit = rows / sizes[:, None]
+            ridge = space.dim * eps * jnp.eye(len(miss), dtype=x.dtype)
+            step = -dot(jnp.linalg.solve(dot(unit, unit.T) + ridge, miss / sizes), unit) * scale
+        return space.fold(x + jnp.where(jnp.isfinite(step), step, 0))
+
+    return lax.fori_loop(0, _NEWTON_STEPS, advance, start) if exact else start
+
+
+def _on_equalities(driver: Driver, request: Request) -> Request:
+    """No draw would meet an equality, so each is moved onto it. That evaluates no objective."""
+    points = driver.evaluator.at_each(_projected, request.points)
+    return dataclasses.replace(request, points=points)
+
+
 def _adapt(space: Space, ledger: Ledger, walk: _Walk, score: Score) -> _Walk:
     half, old = len(score.value) // 2, walk.distribution
     one, other = score[:half], score[half:]
@@ -202,7 +247,9 @@ def _add(walk: _Walk, owners: jax.Array, answer: Answer) -> _Walk:
     return walk._replace(totals=jax.tree.map(added, walk.totals, answer.score), counts=counts)
 
 
-def _tell(space: Space, target: Real, progress: Polishing, answer: Answer) -> Polishing:
+def _tell(
+    space: Space, target: Real, progress: Polishing, points: jax.Array, answer: Answer
+) -> Polishing:
     ledger, walk, _ = progress
     stage, _ = _stage(ledger, walk)
     adapted = _adapt(space, ledger, walk, answer.score.masked(answer.answered))
@@ -211,7 +258,7 @@ def _tell(space: Space, target: Real, progress: Polishing, answer: Answer) -> Po
     goes_on = ledger.spent < ledger.max_evals
     settled = dataclasses.replace(
         ledger,
-        best=_rivals(space, ledger, walk)[_winner(walk)],
+        best=points[0],  # in the last stage they are all the winner
         best_score=_means(walk)[_RIVALS],
         target=jnp.asarray(target, ledger.target.dtype),
     )

@@ -7,11 +7,13 @@ from typing import Any, Generic, NamedTuple, Protocol, TypeVar, cast
 import jax
 import jax.numpy as jnp
 
+from hedepso_jax.core import trees
 from hedepso_jax.core.ledger import Ledger
 from hedepso_jax.core.types import Whole
 from hedepso_jax.descent import differences
 from hedepso_jax.descent.base import Descent, Startable, Trial, Walk
 from hedepso_jax.descent.differences import Patch, Stencil
+from hedepso_jax.problem import constraints, equalities
 from hedepso_jax.problem.driver import Dialogue, Driver
 from hedepso_jax.problem.requests import STATIC, Answer, Coverage, GradientMode, Request
 from hedepso_jax.problem.space import Space
@@ -100,11 +102,35 @@ def _record(ledger: Ledger, points: jax.Array, answer: Answer) -> tuple[Ledger, 
     return ledger, answer._replace(score=score)
 
 
+def _judged(space: Space, x: jax.Array, answer: Answer) -> Answer:
+    """The answer at one point, now that its slopes can show which equalities it meets."""
+    assert answer.constraints is not None and answer.derivatives is not None
+    found, low, high = answer.constraints
+    reach = equalities.reach_by_slopes(space, x, answer.derivatives[0, 1:])
+    met = equalities.snapped(found[0], low, high, reach)
+    violation = jnp.where(answer.answered, constraints.violation(met, low, high), jnp.inf)
+    return answer._replace(score=trees.changed(answer.score, violation=violation))
+
+
+def _on_to_lead(course: Course[Walk], ledger: Ledger, walk: Walk) -> tuple[Ledger, Walk]:
+    """A walk that is over begins again from the ledger's `lead`, which is then used up."""
+    assert ledger.lead is not None
+    (x, score), descent = ledger.lead, cast(Startable[Walk], course.descent)
+    turns = descent.is_over(course.space, walk) & jnp.isfinite(score.value)
+    ledger = dataclasses.replace(ledger, lead=(x, score.masked(~turns)))
+    return ledger, trees.where(turns, descent.init(x, score), walk)
+
+
 def _advance(
     course: Course[Walk], ledger: Ledger, walk: Walk, trial: Trial, answer: Answer, extra: Whole = 0
 ) -> Progress[Walk]:
+    if course.descent.reads_constraints and course.space.has_exact_rows:
+        answer = _judged(course.space, trial.points[0], answer)
+        ledger = ledger.keeping(trial.points[0], answer.score[0])
     steps_left = -((ledger.spent - course.limit) // (_cost(course, ledger) + extra))
     walk = course.descent.advance(course.space, walk, trial, answer, steps_left)
+    if course.descent.reads_constraints and ledger.lead is not None:
+        ledger, walk = _on_to_lead(course, ledger, walk)
     return resume(course, ledger, walk)
 
 

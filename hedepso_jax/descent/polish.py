@@ -16,7 +16,7 @@ from hedepso_jax.core.types import Array, Whole
 from hedepso_jax.descent import drive, sqp
 from hedepso_jax.descent.base import Startable
 from hedepso_jax.descent.lbfgs import LimitedMemory
-from hedepso_jax.descent.vigilance import Verdict, Vigilant, Watched
+from hedepso_jax.descent.vigilance import Verdict, Vigilant
 from hedepso_jax.problem.driver import Driver
 from hedepso_jax.problem.requests import GradientMode
 from hedepso_jax.problem.space import Space
@@ -84,10 +84,7 @@ class Polish(Settings):
     ) -> Polishing:
         """Go on to the end, or pause after about so many evaluations."""
         course = self._course(driver, progress.ledger)
-        progress = drive.descend(driver, course, progress, evaluations)
-        if suits_sqp(driver) and driver.exact_rows():
-            return driver.call(_end_on_equalities, progress)
-        return progress
+        return drive.descend(driver, course, progress, evaluations)
 
     def _course(self, driver: Driver, ledger: Ledger) -> drive.Course[Any]:
         descent, mode = self._descent(driver), self.gradient_mode(driver)
@@ -96,7 +93,7 @@ class Polish(Settings):
 
     def _descent(self, driver: Driver) -> Startable[Any]:
         if suits_sqp(driver):
-            return sqp.SequentialQuadratic(driver.count_constraints(), driver.exact_rows())
+            return sqp.SequentialQuadratic(driver.count_constraints())
         return self._unconstrained()
 
     def _unconstrained(self) -> LimitedMemory:
@@ -114,12 +111,6 @@ def left_to_mend(progress: Polishing, where: Callable[..., Any] = np.where) -> L
     ledger = progress.ledger
     budget = where(verdict_of(progress), ledger.max_evals, np.int32(0))
     return dataclasses.replace(ledger, max_evals=budget)
-
-
-def _end_on_equalities(progress: Polishing) -> Polishing:
-    ledger, walk = progress.ledger, progress.walk
-    settled = sqp.settle(walk.inner if isinstance(walk, Watched) else walk, ledger)
-    return progress._replace(ledger=trees.where(progress.goes_on, ledger, settled))
 
 
 def suits_sqp(driver: Driver) -> bool:

@@ -4,9 +4,6 @@ It follows Han and Powell (Nocedal and Wright 2006, chapter 18): a damped BFGS m
 Lagrangian, an elastic quadratic program for each step, and a line search on the ℓ1 merit function
 with a second-order correction. Steps are in units of the box's widths. The walk may leave the
 feasible set; the ledger keeps the best point, so the answer cannot get worse.
-
-SciPy's equalities are the exception. Their tolerance only helps the search, so the walk aims at the
-middle of their band, and `settle` prefers its point to one that is lower by using the tolerance.
 """
 
 import dataclasses
@@ -14,12 +11,10 @@ from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from hedepso_jax.core import trees
 from hedepso_jax.core.compare import Score
 from hedepso_jax.core.elementary import dot
-from hedepso_jax.core.ledger import Ledger
 from hedepso_jax.descent import damping, quadratic
 from hedepso_jax.descent.base import Trial
 from hedepso_jax.problem import constraints
@@ -39,8 +34,6 @@ _FIRST_MARGIN = 2.0  # roundings
 _MARGIN_GROWTH = 4
 _OVERSHOOT = 0.01  # of the distance to the feasible set
 _RESTORING_STEPS = 4  # the last of the budget
-_CLOSE = 0.01  # of an equality's tolerance
-_CURVED = 4  # by how much the tolerance may be worth more than the multipliers say
 
 
 class _Reading(NamedTuple):
@@ -58,15 +51,6 @@ class _Reading(NamedTuple):
         return cls(answer.score[0], values[0], low, high)
 
 
-class _Exact(NamedTuple):
-    """Which `rows` are to hold exactly, and the latest feasible point at which they nearly did."""
-
-    rows: jax.Array
-    x: jax.Array
-    score: Score
-    worth: jax.Array  # the most that their tolerance has seemed to take off the value
-
-
 class _Walk(NamedTuple):
     x: jax.Array
     reading: _Reading
@@ -82,7 +66,6 @@ class _Walk(NamedTuple):
     bend: jax.Array  # what the linear model of the constraints missed over the full step
     plan: "_Plan"
     has_begun: jax.Array
-    exact: _Exact | None
 
     @property
     def score(self) -> Score:
@@ -132,47 +115,11 @@ def _aims(space: Space, walk: _Walk) -> tuple[jax.Array, jax.Array]:
     margin = walk.margin * _rounding(space, walk)
     margin += jnp.where(walk.is_restoring, _OVERSHOOT * distance * sizes, 0)
     margin = jnp.minimum(margin, (reading.high - reading.low) / 2)
-    aims = reading.low + margin, reading.high - margin
-    if walk.exact is None:
-        return aims
-    return trees.where(walk.exact.rows, ((reading.low + reading.high) / 2,) * 2, aims)
+    return reading.low + margin, reading.high - margin
 
 
-def _is_outside(space: Space, walk: _Walk, share: float | None = None) -> jax.Array:
-    """Whether it is infeasible, or misses an exact row by more than a `share` of the tolerance."""
-    reading = walk.reading
-    is_infeasible = jnp.not_equal(jnp.asarray(reading.score.violation), 0)
-    if walk.exact is None:
-        return is_infeasible
-    share = share or float(jnp.finfo(walk.x.dtype).eps) ** 0.5
-    allowed = share * (reading.high - reading.low) / 2 + walk.margin * _rounding(space, walk)
-    misses = jnp.abs(reading.constraints - (reading.low + reading.high) / 2) > allowed
-    return is_infeasible | jnp.any(misses & walk.exact.rows & walk.jacobian[1:].any(axis=1))
-
-
-def _keep_exact(space: Space, walk: _Walk, after: _Walk) -> _Exact | None:
-    """A multiplier is what the value gains for each unit by which its constraint gives way."""
-    if walk.exact is None:
-        return None
-    rows, x, score, worth = walk.exact
-    prices, tolerances = jnp.abs(walk.plan.multipliers), (walk.reading.high - walk.reading.low) / 2
-    has_conflict = jnp.any(prices * _size(walk.jacobian[1:]) > _penalty(x) / 2)
-    latest = jnp.sum(jnp.where(rows, prices * tolerances, 0)) / walk.unit
-    counts = walk.has_begun & ~walk.is_restoring & ~has_conflict & (latest > worth)
-    is_close = ~_is_outside(space, after, _CLOSE) & _is_finite(after.reading)
-    x, score = trees.where(is_close, (after.x, after.reading.score), (x, score))
-    return _Exact(rows, x, score, jnp.where(counts, latest, worth))
-
-
-def settle(walk: _Walk, ledger: Ledger) -> Ledger:
-    """Take the walk's point on the exact rows, unless the best is lower for some other reason."""
-    assert walk.exact is not None
-    _, x, score, worth = walk.exact
-    rounding = _CURVED * jnp.finfo(x.dtype).eps * jnp.abs(score.value)
-    is_as_good = score.value - ledger.best_score.value <= _CURVED * worth + rounding
-    settled = dataclasses.replace(ledger, best=x, best_score=score)
-    keeps_target = settled.has_reached_target | ~ledger.has_reached_target
-    return trees.where(is_as_good & keeps_target, settled, ledger)
+def _is_outside(walk: _Walk) -> jax.Array:
+    return jnp.not_equal(jnp.asarray(walk.score.violation), 0)
 
 
 def _penalty(like: jax.Array) -> float:
@@ -271,9 +218,9 @@ def _move(space: Space, walk: _Walk, after: _Walk, length: jax.Array) -> _Walk:
     return trees.where(walk.has_begun, after, _afresh(after))
 
 
-def _stall(space: Space, walk: _Walk) -> _Walk:
+def _stall(walk: _Walk) -> _Walk:
     """Start again where no step gains, with a wider margin if the point is infeasible."""
-    margin = jnp.where(_is_outside(space, walk), _MARGIN_GROWTH * walk.margin, walk.margin)
+    margin = jnp.where(_is_outside(walk), _MARGIN_GROWTH * walk.margin, walk.margin)
     return _afresh(walk._replace(stalls=walk.stalls + 1, margin=margin))
 
 
@@ -295,7 +242,6 @@ class SequentialQuadratic:
     """The descent. A step evaluates one point at most, so no inner loop can overrun the budget."""
 
     constraint_count: int
-    exact_rows: tuple[int, ...] = ()
 
     batch_size: ClassVar[int] = 1
     reads_constraints: ClassVar[bool] = True
@@ -303,10 +249,6 @@ class SequentialQuadratic:
     def init(self, start: jax.Array, like: Score) -> _Walk:
         zeros, one = jnp.zeros(self.constraint_count, start.dtype), jnp.ones((), start.dtype)
         no, count = jnp.array(False), jnp.zeros((), jnp.int32)
-        exact = None
-        if self.exact_rows:
-            rows = jnp.asarray(np.isin(np.arange(self.constraint_count), self.exact_rows))
-            exact = _Exact(rows, start, like.masked(no), jnp.zeros_like(one))
         return _Walk(
             x=start,
             reading=_Reading(jax.tree.map(jnp.zeros_like, like), zeros, zeros, zeros),
@@ -322,7 +264,6 @@ class SequentialQuadratic:
             bend=zeros,
             plan=_Plan(jnp.zeros_like(start), zeros, zeros, one),
             has_begun=no,
-            exact=exact,
         )
 
     def next_point(self, space: Space, walk: _Walk) -> Trial:
@@ -351,10 +292,10 @@ class SequentialQuadratic:
         there = walk._replace(x=x, reading=reading, jacobian=jacobian)
         moves = tries & _accepts(space, walk, trial, reading)
         after = trees.where(moves, _move(space, walk, there, length), walk)
-        after = trees.where(tries, after, _stall(space, walk))
+        after = trees.where(tries, after, _stall(walk))
 
         is_late = steps_left <= _RESTORING_STEPS
-        is_restoring = _is_outside(space, after) & (walk.is_restoring | ~tries | is_late)
+        is_restoring = _is_outside(after) & (walk.is_restoring | ~tries | is_late)
         searches_on = tries & ~moves & (is_restoring == walk.is_restoring)
         modelled = walk.reading.constraints + dot(walk.jacobian[1:], (x - walk.x) / width)
         bend = jnp.where(walk.rejections == 0, reading.constraints - modelled, walk.bend)
@@ -363,10 +304,9 @@ class SequentialQuadratic:
             rejections=jnp.where(searches_on, walk.rejections + 1, 0),
             bend=jnp.where(searches_on & jnp.isfinite(bend), bend, 0),
             has_begun=jnp.array(True),
-            exact=_keep_exact(space, walk, after),
         )
 
     def is_over(self, space: Space, walk: _Walk) -> jax.Array:
-        has_hope = walk.stalls < jnp.where(_is_outside(space, walk), 2 * _PATIENCE, _PATIENCE)
+        has_hope = walk.stalls < jnp.where(_is_outside(walk), 2 * _PATIENCE, _PATIENCE)
         has_hope &= (_is_finite(walk.reading) | ~walk.has_begun) & space.is_continuous().any()
         return ~has_hope

@@ -88,7 +88,7 @@ def _rates(ranks: jax.Array, count: Whole, dim: int, like: jax.Array) -> _Rates:
     mass, bad_mass = (part.sum() ** 2 / jnp.sum(part**2) for part in (good, bad))
     haste = 1 if dim <= LARGEST_FULL else (dim + 2) / 3  # a diagonal is quicker to learn
     rank_one = haste * 2 / ((dim + 1.3) ** 2 + mass)
-    rank_many = haste * 2 * (mass - 1.75 + 1 / mass) / ((dim + 2) ** 2 + mass)
+    rank_many = haste * 2 * (mass - 1.75 + 1 / mass) / ((dim + 2.0) ** 2 + mass)
     rank_many = jnp.minimum(1 - rank_one, rank_many)
     most_negative = jnp.minimum(1 + rank_one / rank_many, 1 + 2 * bad_mass / (mass + 2))
     most_negative = jnp.minimum(most_negative, (1 - rank_one - rank_many) / (dim * rank_many))

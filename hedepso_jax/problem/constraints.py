@@ -13,13 +13,13 @@ import numpy as np
 from hedepso_jax.core import checks, notices, resolution, trees
 from hedepso_jax.core.elementary import dot
 from hedepso_jax.core.types import Array, PyTree, Real
+from hedepso_jax.problem import equalities
 from hedepso_jax.problem.box import Box
 from hedepso_jax.problem.host import HostFunction, host
 from hedepso_jax.problem.noisy import Noisy
 from hedepso_jax.problem.outputs import call_traced, real_output
 from hedepso_jax.problem.requests import ConstraintValues
-
-DEFAULT_TOLERANCE = 1e-4
+from hedepso_jax.problem.space import Space
 
 _KEYS = ("type", "fun", "args", "jac")
 
@@ -33,10 +33,11 @@ def _listed(functions: Any) -> Sequence[Any]:
 
 
 class Constraints:
-    """Constraints `inequalities(x) <= 0` and `abs(equalities(x)) <= tolerance`.
+    """Constraints `inequalities(x) <= 0` and `equalities(x) == 0`.
 
     Each is a function, or a list of them. A function returns a number or a vector. It is called as
-    `g(x, *args)` if it requires the problem's `args`, and as `g(x)` if not.
+    `g(x, *args)` if it requires the problem's `args`, and as `g(x)` if not. Equalities are met to
+    rounding, on their own scale. With a `tolerance` they are `abs(equalities(x)) <= tolerance`.
 
     Example:
         >>> import hedepso_jax as hp
@@ -50,7 +51,7 @@ class Constraints:
         self,
         inequalities: Functions = None,
         equalities: Functions = None,
-        tolerance: float = DEFAULT_TOLERANCE,
+        tolerance: float | None = None,
     ) -> None:
         for name, given in (("inequalities", inequalities), ("equalities", equalities)):
             if not all(map(callable, _listed(given))):
@@ -59,13 +60,14 @@ class Constraints:
                 )
         self.inequalities = inequalities
         self.equalities = equalities
-        self.tolerance = checks.within(tolerance, "tolerance", 0)
+        self.tolerance = None if tolerance is None else checks.within(tolerance, "tolerance", 0)
 
 
 class Condition:
     """The form that every constraint takes inside: low <= function(x) <= high.
 
-    An equality's tolerance is already part of `low` and `high`. Either may be infinite.
+    An equality's tolerance is already part of `low` and `high`. Either may be infinite. Limits
+    that are equal are met to rounding, as `equalities` says.
     """
 
     def __init__(
@@ -81,7 +83,7 @@ class Condition:
         self.takes_args = takes_args
         self.is_flat = False  # whether the function takes the flat vector
         self.size: int | None = None  # of a host function's output, which cannot be traced
-        # For each limit, whether a polish aims at the middle. As a leaf it would enter digests.
+        # For each limit, whether the two are equal. A trace cannot read that from the limits.
         self.is_exact: tuple[bool, ...] = (False,)
 
     @property
@@ -93,8 +95,15 @@ class Condition:
         """For each limit. Those of `Constraints` are single numbers, and SciPy's are vectors."""
         return np.array(self.is_exact) if self.low.ndim else self.low > -np.inf
 
-    def at(self, box: Box, x: jax.Array, args: PyTree) -> jax.Array:
-        """The function's values at one flat point."""
+    def at(self, box: Box, x: jax.Array, args: PyTree, space: Space | None = None) -> jax.Array:
+        """The function's values at one flat point.
+
+        Given the `space`, the equalities that autodiff shows to be met are put on their targets.
+        """
+        if space is not None and any(self.is_exact):
+            function = functools.partial(self.at, box.of_values(), args=args)
+            found, reach = equalities.with_reach(function, space, box.values(x))
+            return equalities.snapped(found, *self.limits(len(found), jnp), reach)
         args = args if self.takes_args else ()
         point = box.values(x) if self.is_flat else box.point(x)
         output = call_traced(self.function, point, args, "constraint")
@@ -107,19 +116,16 @@ class Condition:
         dtype = checks.float_type()
         return numpy.full(size, self.low, dtype), numpy.full(size, self.high, dtype)
 
-    def warn_if_unresolved(self) -> None:
-        """Warn if float32 has no number between two limits, to which a job has rounded them."""
+    def check_resolution(self) -> None:
+        """Refuse two limits that float32, to which a job has rounded them, cannot keep apart."""
         if checks.is_traced((self.low, self.high)) or self.low.dtype != np.float32:
             return
         low, high = np.ravel(self.low), np.ravel(self.high)
-        # A tolerance of 0 is the user's own choice.
-        is_lost = np.isfinite(low) & (low != 0) & (np.nextafter(low, high) == high)
+        is_lost = np.isfinite(low) & ~np.array(self.is_exact) & (np.nextafter(low, high) == high)
         if is_lost.any():
-            notices.warn(
-                f"float32 cannot tell apart a constraint's limits near {low[is_lost][0]:g} (for an "
-                "equality, the ends of its tolerance), so it cannot judge which points are "
-                "feasible. Shift or scale the constraint so that its limits are near 1, or "
-                f"{resolution.WIDEN}."
+            raise ValueError(
+                f"float32 cannot tell apart a constraint's limits near {low[is_lost][0]:g}. Shift "
+                f"or scale the constraint so that its limits are near 1, or {resolution.WIDEN}."
             )
 
 
@@ -150,6 +156,27 @@ def violation(values: jax.Array, low: Real, high: Real, numpy: ModuleType = jnp)
     """
     excess = numpy.where(values > high, values - high, numpy.where(values < low, low - values, 0))
     return numpy.sum(numpy.where(numpy.isnan(values), numpy.inf, excess), axis=-1)
+
+
+def violation_at(
+    conditions: Sequence[Condition], box: Box, space: Space, x: jax.Array, args: PyTree
+) -> jax.Array:
+    """That of one point of values, whose equalities are judged by all the slopes that there are.
+
+    They get twice the reach of a search, whose answer may lie at the end of its own.
+    """
+
+    def judged(condition: Condition) -> jax.Array:
+        function = functools.partial(condition.at, box, args=args)
+        if not any(condition.is_exact):
+            return function(x)
+        found, reach = (
+            (function(x), 0.0) if condition.is_host else equalities.with_reach(function, space, x)
+        )
+        reach += equalities.reach_by_differences(function, space, x, found, condition.is_host)
+        return equalities.snapped(found, *condition.limits(len(found), jnp), 2 * reach)
+
+    return violation(*join(conditions, list(map(judged, conditions))))
 
 
 def _is_array(leaf: object) -> bool:
@@ -188,8 +215,7 @@ def _numbers(given: Any, name: str) -> np.ndarray:
 def _between(function: Callable[..., Any], low: np.ndarray, high: np.ndarray) -> Condition:
     """A constraint in SciPy's sense, where a row with equal limits is an equality."""
     is_exact = (low == high) & np.isfinite(low)
-    slack = np.where(is_exact, DEFAULT_TOLERANCE, 0.0)
-    condition = Condition(function, low - slack, high + slack)
+    condition = Condition(function, low.copy(), high.copy())
     return trees.changed(condition, is_exact=tuple(is_exact.tolist()))
 
 
@@ -260,14 +286,18 @@ def as_conditions(constraints: object, box: Box, args: tuple[Any, ...]) -> tuple
     if isinstance(constraints, list | tuple):
         return tuple(found for item in constraints for found in as_conditions(item, box, args))
     if isinstance(constraints, Constraints):
-        slack = checks.as_array(constraints.tolerance, float)
+        slack = checks.as_array(
+            0 if constraints.tolerance is None else constraints.tolerance, float
+        )
         kinds = (
-            (constraints.inequalities, np.asarray(-np.inf), np.asarray(0.0)),
-            (constraints.equalities, -slack, slack),
+            (constraints.inequalities, np.asarray(-np.inf), np.asarray(0.0), False),
+            (constraints.equalities, -slack, slack, not checks.is_traced(slack) and not slack),
         )
         return tuple(
-            Condition(function, low, high, _takes(function, len(args)))
-            for functions, low, high in kinds
+            trees.changed(
+                Condition(function, low, high, _takes(function, len(args))), is_exact=(is_exact,)
+            )
+            for functions, low, high, is_exact in kinds
             for function in _listed(functions)
         )
     if isinstance(constraints, Mapping):

@@ -56,7 +56,6 @@ class Driver(abc.ABC):
         # Each of these traces the objective.
         self.gradient_mode = functools.cache(evaluator.gradient_mode)
         self.count_constraints = functools.cache(evaluator.count_constraints)
-        self.exact_rows = functools.cache(evaluator.exact_rows)
 
     @abc.abstractmethod
     def evaluate(self, request: Request) -> Answer:

@@ -7,7 +7,6 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jax.sharding import Mesh
 
@@ -72,19 +71,6 @@ class Evaluator:
         assert found is not None
         return found.low.size
 
-    def exact_rows(self) -> tuple[int, ...]:
-        """The places, among those values, of the equalities that a polish is to meet exactly."""
-        conditions = self.problem.conditions
-        if not any(any(condition.is_exact) for condition in conditions):
-            return ()
-        (leaves, rebuild), one = trees.flatten(self), of_one_point(self.problem.dim).inputs
-        *parts, _ = jax.eval_shape(lambda own, x: rebuild(own).traced_outputs(x), leaves, one)
-        flags = [
-            np.broadcast_to(condition.is_exact, condition.size or 0 if part is None else part.size)
-            for condition, part in zip(conditions, parts, strict=True)
-        ]
-        return tuple(np.flatnonzero(np.concatenate(flags)).tolist())
-
     def gradient_mode(
         self, wanted: str, reads_constraints: bool = False, reads_residuals: bool = False
     ) -> GradientMode:
@@ -122,7 +108,7 @@ class Evaluator:
 
     def traced_outputs(self, inputs: Inputs) -> list[Any]:
         """The outputs of the others, in the same order and with a row for each point."""
-        return self.at_each(lambda problem, one: problem.traced_outputs(*one), inputs)
+        return self.at_each(lambda problem, one: problem.traced_outputs(*one, snaps=True), inputs)
 
     def at_each(self, function: Callable[[Problem, Point], Output], x: Point) -> Output:
         """`function(problem, point)` for each row of `x`."""

@@ -136,7 +136,10 @@ class Problem:
 
     def violation(self, x: PyTree) -> jax.Array:
         """The sum of the amounts by which one point breaks the constraints; 0 if it is feasible."""
-        return constraints.violation(*self._of_values().constraint_values(self._point(x)))
+        own, point = self._of_values(), self._point(x)
+        if not self.has_exact_rows:
+            return constraints.violation(*own.constraint_values(point))
+        return constraints.violation_at(self.conditions, own.box, self.space, point, self.data)
 
     def __repr__(self) -> str:
         label = self.name or getattr(self.fun, "__name__", type(self.fun).__name__)
@@ -153,6 +156,11 @@ class Problem:
     def uses_host(self) -> bool:
         """Whether the objective or a constraint is a host function."""
         return self.is_host or any(c.is_host for c in self.conditions)
+
+    @property
+    def has_exact_rows(self) -> bool:
+        """Whether some equality is to be met to rounding."""
+        return any(any(condition.is_exact) for condition in self.conditions)
 
     @property
     def host_args(self) -> tuple[Any, ...] | None:
@@ -178,10 +186,13 @@ class Problem:
     def space(self) -> Space:
         """What a search knows of the variables."""
         lower, upper, chart = self.box.lower, self.box.upper, self.box.chart
-        if chart is None:
-            return Space(lower, upper, self.integrality)
-        kinds = chart.has(Kind.PERIODIC), chart.has(Kind.FREE, Kind.OPEN)
-        return Space(lower, upper, self.integrality, chart.first_bounds(lower, upper), *kinds)
+        space = Space(lower, upper, self.integrality)
+        if chart is not None:
+            kinds = chart.has(Kind.PERIODIC), chart.has(Kind.FREE, Kind.OPEN)
+            space = Space(lower, upper, self.integrality, chart.first_bounds(lower, upper), *kinds)
+        return (
+            trees.changed(space, chart=chart, has_exact_rows=True) if self.has_exact_rows else space
+        )
 
     def value(self, x: jax.Array, key: Array | None = None) -> jax.Array:
         """The objective at one flat point, without the offset. `key` is two words."""
@@ -196,9 +207,14 @@ class Problem:
             output = value_and_extras(output)[0]
         return real_output(output, (), "objective") if self.loss is None else flat_residuals(output)
 
-    def traced_outputs(self, x: jax.Array, key: Array | None = None) -> list[jax.Array | None]:
+    def traced_outputs(
+        self, x: jax.Array, key: Array | None = None, snaps: bool = False
+    ) -> list[jax.Array | None]:
         """A vector for each constraint and then the objective, with None for a host function."""
-        parts = [None if c.is_host else c.at(self.box, x, self.data) for c in self.conditions]
+        space = self.space if snaps and self.has_exact_rows else None
+        parts = [
+            None if c.is_host else c.at(self.box, x, self.data, space) for c in self.conditions
+        ]
         return [*parts, None if self.is_host else self.answer(x, key).reshape(-1)]
 
     @property

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from hedepso_jax.core import checks
 from hedepso_jax.core.types import Array
 from hedepso_jax.problem.box import confine
+from hedepso_jax.problem.chart import Chart
 
 
 @jax.tree_util.register_dataclass
@@ -16,7 +17,8 @@ class Space:
     """All that a search knows of the variables. It holds no objective and no data.
 
     `first` bounds the first population, a coordinate that `wraps` has no walls, and `opens` marks
-    those with an open side. All are None for plain bounds.
+    those with an open side. All are None for plain bounds. A problem that `has_exact_rows`, which
+    are equalities to be met to rounding, also gives its `chart` if it has one.
     `Box.values` maps the coordinates to the user's variables.
     """
 
@@ -26,6 +28,8 @@ class Space:
     first: tuple[Array, Array] | None = None
     wraps: Array | None = None
     opens: Array | None = None
+    chart: Chart | None = None
+    has_exact_rows: bool = dataclasses.field(default=False, metadata={"static": True})
 
     @property
     def dim(self) -> int:

@@ -20,7 +20,7 @@ from hedepso_jax.runner.compiling import xla_options
 from hedepso_jax.runner.devices.blocks import deliver
 from hedepso_jax.runner.devices.placement import check_precision, read_devices
 from hedepso_jax.runner.intake import noise
-from hedepso_jax.runner.job import as_problem, make_job
+from hedepso_jax.runner.job import as_problem, make_job, with_polish
 from hedepso_jax.runner.replaying import ReplayingDriver, Tape, Waiting
 from hedepso_jax.search.algorithm import Algorithm
 from hedepso_jax.search.starts import for_one_run
@@ -36,7 +36,8 @@ class AskTell:
     The arguments are those of `minimize`. With `constrained`, each `tell` also gives the values of
     the constraints, and `tolerance` is that of the equalities. The polish's share of `max_evals`
     stays unspent; an algorithm with `polish=None` spends it all. "auto" and "local" descend by
-    finite differences, and other algorithms leave their descents out.
+    finite differences, and other algorithms leave their descents out. Equalities without a
+    `tolerance` are the exception: a polish asks for the points that meet them to rounding.
 
     Example:
         >>> import hedepso_jax as hp
@@ -61,7 +62,7 @@ class AskTell:
         x0: PyTree = None,
         integrality: PyTree = None,
         constrained: bool = False,
-        tolerance: float = constraints.DEFAULT_TOLERANCE,
+        tolerance: float | None = None,
         tol: Real | None = None,
         minima: int | None = None,
     ) -> None:
@@ -71,7 +72,7 @@ class AskTell:
         self._job = make_job(
             problem, algorithm, seed, max_evals, target, x0, 0, tol=tol, minima=minima
         )
-        self._tolerance = checks.within(tolerance, "tolerance", 0)
+        self._tolerance = 0.0 if tolerance is None else checks.within(tolerance, "tolerance", 0)
         noise.check_algorithm(self._job)
         self._tape, self._has_asked = Tape(), False
         self._run: loop.Run | None = None
@@ -149,6 +150,8 @@ class AskTell:
                 else ([], [])
             )
             self._tape.limits = np.asarray(low, told.dtype), np.asarray(high, told.dtype)
+            if equalities is not None and not self._tolerance:
+                self._begin_with_equalities()
         elif self._request.reads_constraints and found.shape[1] != len(self._tape.limits[0]):
             raise ValueError(
                 f"The first tell() gave {len(self._tape.limits[0])} constraints for each point, "
@@ -188,6 +191,21 @@ class AskTell:
             return loop.start(self._driver, self._job, 0)
         return loop.advance(self._driver, self._job, self._run, generations=1)
 
+    def _begin_with_equalities(self) -> None:
+        """Only the first `tell` shows them. The new search asks for the same first points."""
+        problem = self._job.problem
+        stand_in = constraints.Constraints(equalities=_elsewhere)
+        conditions = constraints.as_conditions(stand_in, problem.box, ())
+        job = self._job.evaluated_with(problem=trees.changed(problem, conditions=conditions))
+        self._job, self._tape.entries = job._replace(algorithm=with_polish(job.algorithm)), []
+        del self._driver
+        self._go_on()
+
+    def _polish(self) -> None:
+        polish, driver = self._job.algorithm.polish, self._driver
+        assert polish is not None and self._run is not None
+        polish.advance(driver, polish.begin(driver, self._run.state.ledger))
+
     @flags.turned_off()
     def _go_on(self) -> None:
         """Search until some points are wanted, or to the end."""
@@ -195,5 +213,7 @@ class AskTell:
         try:
             while self._run is None or self._run.is_searching:
                 self._run, self._tape.entries = self._driver.play(self._next_piece), []
+            if self._job.problem.has_exact_rows:
+                self._driver.play(self._polish)
         except Waiting as waiting:
             self._request = waiting.request

@@ -13,7 +13,7 @@ from hedepso_jax.runner.job import Job
 def before_search(job: Job) -> None:
     """Warn of what can be seen in a frozen job, inside a JAX transformation or outside."""
     for condition in job.problem.conditions:
-        condition.warn_if_unresolved()
+        condition.check_resolution()
     if _falls_back_on_differences(job):
         notices.warn(
             f"JAX cannot differentiate {_functions(job)}, in reverse or in forward mode, so the "

@@ -139,6 +139,12 @@ def _listing(algorithm: Algorithm, minima: int | None) -> Algorithm:
     return dataclasses.replace(algorithm, minima=checks.whole(minima, "minima"))
 
 
+def with_polish(algorithm: Algorithm) -> Algorithm:
+    """The algorithm for equalities, which a population can near but only a descent can meet."""
+    polish = LBFGS(max_share=0.02) if algorithm._stops_by_itself else LBFGS()
+    return trees.changed(algorithm, polish=algorithm.polish or polish)
+
+
 def _read_tol(
     algorithm: Algorithm, tol: Real | None, target: Real | None, is_noisy: bool
 ) -> Array | None:
@@ -176,10 +182,7 @@ def make_job(
     _check_room(budget, algorithm.size(dim), kept, problem)
     budget = budget - np.int32(kept)
     target = np.nan if target is None else checks.within(target, "target") - problem.offset
-    has_exact_rows = any(any(condition.is_exact) for condition in problem.conditions)
-    if has_exact_rows and algorithm._stops_by_itself and algorithm.polish is None:
-        # Only a polish ends on the equalities, and not just within their tolerance.
-        algorithm = trees.changed(algorithm, polish=LBFGS(max_share=0.02))
+    algorithm = with_polish(algorithm) if problem.has_exact_rows else algorithm
     if problem.is_noisy:
         if minima is not None:
             raise ValueError("Noise allows no descents, and so no list of minima. Ask for runs.")

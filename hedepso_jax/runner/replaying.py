@@ -54,7 +54,6 @@ class ReplayingDriver(SteppedDriver):
         self._tape, self._place, self.refines = tape, 0, False
         self.gradient_mode = lambda *_: "finite"  # type: ignore[assignment]
         self.count_constraints = lambda: len(tape.limits[0])  # type: ignore[assignment]
-        self.exact_rows = tuple  # type: ignore[assignment]
 
     def play(self, piece: Callable[[], Returned]) -> Returned:
         """Run a piece from its start. It may raise `Waiting`."""

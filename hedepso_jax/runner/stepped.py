@@ -127,7 +127,6 @@ class SteppedDriver(Driver):
         self._packings: dict[Hashable, Packing] = {}
         self.gradient_mode = self._remembered(evaluator.gradient_mode)
         self.count_constraints = self._remembered(evaluator.count_constraints)
-        self.exact_rows = self._remembered(evaluator.exact_rows)
 
     @property
     def compilations(self) -> list[Future[jax.stages.Compiled]]:

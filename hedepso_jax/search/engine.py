@@ -45,11 +45,12 @@ def context_of(space: Space, state: State, planned: int = 0) -> Context:
     dtype = checks.float_type()
     progress = state.ledger.spent.astype(dtype) / state.ledger.max_evals.astype(dtype)
     start = state.initial_epsilon
+    schedule = epsilon.for_equalities if space.has_exact_rows else epsilon.at
     return Context(
         *space.bounds(),
         random=Random(state.key, state.tick, planned),
         progress=progress,
-        epsilon=0.0 if start is None else epsilon.at(progress, start),
+        epsilon=0.0 if start is None else schedule(progress, start),
     )
 
 
@@ -132,8 +133,10 @@ def accept_population(algorithm: Search, space: Space, state: State, answer: Ans
     variables = space.to_variables(state.position)
     ledger, score = state.ledger.record(variables, answer.score, answer.answered)
     ledger = stopping.with_level(ledger, score)
+    if space.has_exact_rows and algorithm.phases():
+        ledger = dataclasses.replace(ledger, lead=(ledger.best, ledger.best_score))
     start = None if score.violation is None else epsilon.initial(score.violation)
-    if start is not None and not algorithm.relax_constraints:
+    if start is not None and not (algorithm.relax_constraints or space.has_exact_rows):
         start = jnp.zeros_like(start)
     state = state.replace(score=score, ledger=ledger, initial_epsilon=start)
     with faults.explained():
@@ -219,6 +222,8 @@ def accept(
     context = _context_for_accepting(space, state)
     variables = space.to_variables(proposal.points)
     ledger, score = state.ledger.record(variables, answer.score, answer.answered)
+    if ledger.lead is not None and state.initial_epsilon is not None:
+        ledger = ledger.following(variables, score, epsilon.WIDTH * state.initial_epsilon)
     if phase == len(algorithm.phases()) - 1:
         ledger = dataclasses.replace(ledger, nit=ledger.nit + 1)
     proposal = Proposal(proposal.points, answer.answered, trees.unwrap_static(proposal.memo))

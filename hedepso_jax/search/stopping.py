@@ -4,7 +4,7 @@ import dataclasses
 
 import jax.numpy as jnp
 
-from hedepso_jax.core import compare
+from hedepso_jax.core import compare, epsilon, trees
 from hedepso_jax.core.compare import Score
 from hedepso_jax.core.ledger import Ledger
 from hedepso_jax.search.records import State
@@ -31,7 +31,11 @@ def judged(state: State) -> State:
     tolerance = state.ledger.tolerance
     if tolerance is None:
         return state
-    best, middle = compare.best_and_middle(*state._standing())
+    score, count = state._standing()
+    if state.ledger.lead is not None:  # the band of equalities is the polish's to close
+        is_near = score.violation <= epsilon.WIDTH * state.initial_epsilon  # type: ignore[operator]
+        score = dataclasses.replace(score, violation=trees.where(is_near, 0.0, score.violation))
+    best, middle = compare.best_and_middle(score, count)
     progress = jnp.nan_to_num(jnp.abs(tolerance.level - best.value), nan=jnp.inf)
     is_close = jnp.abs(middle.value - best.value) < jnp.maximum(tolerance.tol, _CLOSE) * progress
     is_met = tolerance.are_alike(middle, best, is_plain=True) & is_close

@@ -21,11 +21,11 @@ class Design(NamedTuple):
     integrality: Sequence[bool] | None = None
 
     def as_problem(self, name: str) -> Problem:
-        """Its equalities get the default tolerance, which is that of both competitions."""
+        """Its equalities get the tolerance of both competitions."""
         return Problem(
             self.cost,
             self.bounds,
-            constraints=Constraints(inequalities=self.inequalities, equalities=self.equalities),
+            constraints=Constraints(self.inequalities, self.equalities, tolerance=1e-4),
             integrality=self.integrality,
             optimum=self.optimum,
             name=name,

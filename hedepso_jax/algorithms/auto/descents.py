@@ -38,7 +38,7 @@ def suited_to(driver: Driver) -> Paced:
     """SQP under constraints, and Levenberg-Marquardt beside BFGS for residuals. Otherwise BFGS."""
     dim = driver.space.dim
     if suits_sqp(driver):
-        descent = sqp.SequentialQuadratic(driver.count_constraints(), driver.exact_rows())
+        descent = sqp.SequentialQuadratic(driver.count_constraints())
         return Paced(descent, most_steps=ample_steps(dim))
     general = LimitedMemory(None if dim <= _LARGEST_DENSE else 8, least_gain=0.02)
     has_jacobian = driver.has_residuals and not driver.is_constrained and dim <= _LARGEST_DENSE

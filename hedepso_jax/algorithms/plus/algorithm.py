@@ -93,7 +93,6 @@ class HeDEPSOPlus(DriftingLSRTDE):
     gradient: str = setting("auto", options=("auto", "reverse", "forward", "finite"))
     gradient_cost: int = setting(3, 1, 1_000_000, traced=True)
     polish: Polish | None = LBFGS(max_share=0.05)
-    relax_constraints: bool = False
 
     _points_a_step: ClassVar[int] = 3  # its batches are small, and its state is large
 

@@ -6,12 +6,12 @@ from typing import ClassVar, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from hedepso_jax.core import trees
+from hedepso_jax.algorithms.rivals import Rival
+from hedepso_jax.core import limits, trees
 from hedepso_jax.core.compare import Score
 from hedepso_jax.core.settings import setting
 from hedepso_jax.core.types import Whole
 from hedepso_jax.operators import covariance, shrinking
-from hedepso_jax.search.algorithm import Algorithm
 from hedepso_jax.search.records import Context, Proposal, State
 
 _NARROWEST, _WIDEST = 1e-12, 1e3  # deviations, in widths of the box
@@ -35,7 +35,7 @@ class CMAESState(State):
         return self.score, self.generation.size
 
 
-class CMAES(Algorithm):
+class CMAES(Rival):
     """The covariance matrix adaptation evolution strategy with restarts, or IPOP-CMA-ES.
 
     Auger and Hansen, IEEE Congress on Evolutionary Computation 2005, 1769-1776,
@@ -65,7 +65,14 @@ class CMAES(Algorithm):
     least_population: ClassVar[int] = 4
 
     def size(self, dim: int) -> int:
-        return self.population_size or covariance.usual_size(dim)
+        size = self.population_size or covariance.usual_size(dim)
+        if (rows := size << self.doublings) * dim > limits.MAX_COORDINATES:
+            raise ValueError(
+                f"cma-es keeps room for its largest population, {rows:,} points of {dim:,} "
+                f"variables, but the limit is {limits.MAX_COORDINATES:,} numbers. Give it fewer "
+                "doublings, as in hp.algorithm('cma-es', doublings=0), or a smaller population."
+            )
+        return size
 
     def diversity(self, state: CMAESState) -> jax.Array:
         return shrinking.live_diversity(state.position, state.generation.size)

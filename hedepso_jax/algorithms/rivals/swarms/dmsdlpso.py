@@ -7,6 +7,7 @@ from typing import ClassVar, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from hedepso_jax.algorithms.rivals import Rival
 from hedepso_jax.algorithms.rivals.swarms import swarm
 from hedepso_jax.core import compare, limits
 from hedepso_jax.core.compare import Score
@@ -19,7 +20,6 @@ from hedepso_jax.operators import indices, mutation, sampling
 from hedepso_jax.problem.driver import Driver
 from hedepso_jax.problem.space import Space
 from hedepso_jax.search import engine
-from hedepso_jax.search.algorithm import Algorithm
 from hedepso_jax.search.records import Context, Phase, Proposal, State
 
 
@@ -30,7 +30,7 @@ class DMSDLPSOState(swarm.SwarmState):
     exemplar: jax.Array | None
 
 
-class DMSDLPSO(Algorithm):
+class DMSDLPSO(Rival):
     """A partial reconstruction of dynamic multi-swarm differential learning PSO.
 
     Chen, Li, Peng, Xiao and Wu, Swarm and Evolutionary Computation 39, 209-221, 2018,
