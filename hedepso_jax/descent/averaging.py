@@ -98,7 +98,8 @@ def _batch_size(dim: int) -> int:
 
 def _begin(ledger: Ledger) -> Polishing:
     if ledger.lead is not None:
-        ledger = dataclasses.replace(ledger, best=ledger.lead[0])
+        x, score = ledger.lead
+        ledger = dataclasses.replace(ledger, best=jnp.where(jnp.isnan(score.value), ledger.best, x))
     origin, zero = jnp.zeros_like(ledger.best), jnp.zeros_like(ledger.best_score.value)
     totals = jax.tree.map(lambda _: jnp.zeros(_RIVALS + 1, zero.dtype), ledger.best_score)
     distribution = covariance.around(origin, _FIRST_SPREAD)

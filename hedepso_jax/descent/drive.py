@@ -113,7 +113,7 @@ def _judged(space: Space, x: jax.Array, answer: Answer) -> Answer:
 
 
 def _on_to_lead(course: Course[Walk], ledger: Ledger, walk: Walk) -> tuple[Ledger, Walk]:
-    """A walk that is over begins again from the ledger's `lead`, which is then used up."""
+    """A polish that is over begins again from the ledger's `lead`, which is then used up."""
     assert ledger.lead is not None
     (x, score), descent = ledger.lead, cast(Startable[Walk], course.descent)
     turns = descent.is_over(course.space, walk) & jnp.isfinite(score.value)
@@ -129,7 +129,7 @@ def _advance(
         ledger = ledger.keeping(trial.points[0], answer.score[0])
     steps_left = -((ledger.spent - course.limit) // (_cost(course, ledger) + extra))
     walk = course.descent.advance(course.space, walk, trial, answer, steps_left)
-    if course.descent.reads_constraints and ledger.lead is not None:
+    if course.descent.reads_constraints and course.turn is None and ledger.lead is not None:
         ledger, walk = _on_to_lead(course, ledger, walk)
     return resume(course, ledger, walk)
 

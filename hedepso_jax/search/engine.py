@@ -133,8 +133,8 @@ def accept_population(algorithm: Search, space: Space, state: State, answer: Ans
     variables = space.to_variables(state.position)
     ledger, score = state.ledger.record(variables, answer.score, answer.answered)
     ledger = stopping.with_level(ledger, score)
-    if space.has_exact_rows and algorithm.phases():
-        ledger = dataclasses.replace(ledger, lead=(ledger.best, ledger.best_score))
+    if space.has_exact_rows:
+        ledger = dataclasses.replace(ledger, lead=(ledger.best, state.ledger.best_score))
     start = None if score.violation is None else epsilon.initial(score.violation)
     if start is not None and not (algorithm.relax_constraints or space.has_exact_rows):
         start = jnp.zeros_like(start)

@@ -4,7 +4,7 @@ Entries are named after the fields of the state, as in `state.ledger.best`. Whoe
 a field adds a row here, so that stored checkpoints still open.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Container, Mapping
 
 import jax
 import numpy as np
@@ -16,6 +16,35 @@ RENAMED: dict[str, str] = {}
 
 # Today's name of an entry, and how to make it from the stored entries, given its shape and type.
 ADDED: dict[str, Callable[[Entries, jax.ShapeDtypeStruct], np.ndarray]] = {}
+
+
+def judged_anew(stored: Entries, wanted: Container[str]) -> Entries:
+    """Runs that gave their equalities a band of 1e-4, as runs that must meet them to rounding.
+
+    They lack a `lead`. None of their points counts as feasible until a descent has found it again.
+    """
+    ledger, minima = "state.ledger", "state.known.catalogue"
+    if f"{ledger}.lead.0" not in wanted or f"{ledger}.lead.0" in stored:
+        return stored
+    anew = {
+        name: each + 1e-4 if name.endswith("violation") else each for name, each in stored.items()
+    }
+    anew[f"{ledger}.lead.0"] = stored[f"{ledger}.best"]
+    for part in ("value", "violation"):
+        anew[f"{ledger}.lead.1.{part}"] = anew[f"{ledger}.best_score.{part}"]
+    blanks: dict[str, float] = {
+        "is_complete": False,
+        "is_searching": True,
+        f"{ledger}.tolerance.is_met": False,
+    }
+    blanks |= {
+        f"{minima}.count": 0,
+        f"{minima}.score.value": np.nan,
+        f"{minima}.score.violation": np.inf,
+    }
+    return anew | {
+        name: np.full_like(stored[name], blanks[name]) for name in blanks if name in stored
+    }
 
 
 def entry(stored: Entries, name: str, like: jax.ShapeDtypeStruct) -> np.ndarray | None:
