@@ -163,7 +163,7 @@ def violation_at(
 ) -> jax.Array:
     """That of one point of values, whose equalities are judged by all the slopes that there are.
 
-    They get twice the reach of a search, whose answer may lie at the end of its own.
+    They get some leeway, since a search's answer may lie at the very end of its own reach.
     """
 
     def judged(condition: Condition) -> jax.Array:
@@ -173,8 +173,9 @@ def violation_at(
         found, reach = (
             (function(x), 0.0) if condition.is_host else equalities.with_reach(function, space, x)
         )
-        reach += equalities.reach_by_differences(function, space, x, found, condition.is_host)
-        return equalities.snapped(found, *condition.limits(len(found), jnp), 2 * reach)
+        whole = equalities.reach_by_differences(function, space, x, found, condition.is_host)
+        limits = condition.limits(len(found), jnp)
+        return equalities.snapped(found, *limits, jnp.maximum(reach, whole), leeway=1.25)
 
     return violation(*join(conditions, list(map(judged, conditions))))
 

@@ -41,9 +41,9 @@ def _finite(numbers: jax.Array) -> jax.Array:
     return jnp.where(jnp.isfinite(numbers), jnp.abs(numbers), 0)
 
 
-def snapped(found: jax.Array, low: Array, high: Array, reach: Real) -> jax.Array:
+def snapped(found: jax.Array, low: Array, high: Array, reach: Real, leeway: float = 1) -> jax.Array:
     """Put on its target each equality that is within `reach` of it, or within its rounding."""
-    is_met = jnp.abs(found - low) <= jnp.maximum(reach, _share() * jnp.abs(low))
+    is_met = jnp.abs(found - low) <= leeway * jnp.maximum(reach, _share() * jnp.abs(low))
     return jnp.where(is_met & (low == high), low, found)
 
 

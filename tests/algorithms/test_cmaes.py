@@ -52,3 +52,16 @@ def test_each_restart_doubles_the_population_up_to_its_limit():
 def test_it_survives_a_hostile_problem():
     state = reference.assert_survives_a_hostile_problem(hp.algorithm("cma-es"))
     assert np.isfinite(state.attempt.distribution.factor).all()
+
+
+def test_a_population_that_could_not_be_held_is_refused():
+    box = hp.Box(np.zeros(100_000), 1)
+    with pytest.raises(ValueError, match="fewer doublings"):
+        hp.minimize(jnp.sum, box, algorithm="cma-es")
+
+
+def test_without_doublings_it_takes_a_dimension_whose_square_overflows(precision):
+    problem = hp.Problem(jnp.sum, hp.Box(np.zeros(100_000), 1))
+    algorithm = hp.algorithm("cma-es", doublings=0)
+    _, info = jax.eval_shape(lambda: algorithm.step(problem, algorithm.init(problem, 0, 1000)))
+    assert info.fun.dtype == precision

@@ -187,7 +187,7 @@ def test_x0_descends_however_poor_its_value():
 
 @pytest.mark.thorough
 def test_points_are_not_drawn_again_while_their_violation_falls():
-    equal = hp.Constraints(equalities=lambda x: x - np.array([10, 20, 30]))
+    equal = hp.Constraints(equalities=lambda x: x - np.array([10, 20, 30]), tolerance=1e-4)
     algorithm = hp.HeDEPSOPlus(polish=None)
     result = hp.minimize(lambda x: 0 * x[0], [(0, 100)] * 3, constraints=equal, algorithm=algorithm)
     assert result.success

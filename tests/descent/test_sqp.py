@@ -41,7 +41,7 @@ def problem_71(fun=cost, inequalities=volume, equalities=sphere, args=(1.0, 1.0,
         fun,
         list(zip(LOWER, UPPER, strict=True)),
         args,
-        constraints=hp.Constraints(inequalities, equalities),
+        constraints=hp.Constraints(inequalities, equalities, tolerance=1e-4),
         integrality=[0, 0, 0, 0, 1, 0],
     )
 

@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.optimize import LinearConstraint, NonlinearConstraint
 
 import hedepso_jax as hp
+from hedepso_jax.algorithms.registry import descriptions
 from hedepso_jax.core import compare, epsilon
 from hedepso_jax.problem.requests import Request
 from tests.driving import fused
@@ -50,7 +51,7 @@ def test_the_value_decides_only_within_the_level():
         (hp.Constraints(equalities=lambda x: x[2], tolerance=0.25), 0.75),
         (hp.Constraints(lambda x: jnp.sqrt(x[2])), np.inf),
         (LinearConstraint([[1, 1, 0], [0, 0, 1]], [-np.inf, 0], [1, 5]), 3),
-        (LinearConstraint([1, 1, 1], 3, 3), 1 - 1e-4),
+        (LinearConstraint([1, 1, 1], 3, 3), 1),
         (NonlinearConstraint(square, 1, 4), 2),
         (NonlinearConstraint(hp.host(square), 7, np.inf), 1),
         ([NonlinearConstraint(square, 1, 4), hp.Constraints(lambda x: x - 1)], 3),
@@ -134,10 +135,19 @@ def test_refrigeration_is_solved_in_30_runs_of_30():
     assert_allclose(result.fun, problem.optimum, rtol=0, atol=1e-8)
 
 
-def test_without_relaxing_a_fast_population_still_becomes_feasible():
-    algorithm = hp.algorithm("de", relax_constraints=False)
+def test_a_fast_population_still_becomes_feasible():
     limit = hp.Constraints(lambda x: 1 - x[0])
-    result = hp.minimize(
-        lambda x: x @ x, [(-5, 5)] * 3, constraints=limit, algorithm=algorithm, runs=10
-    )
+    result = hp.minimize(lambda x: x @ x, [(-5, 5)] * 3, constraints=limit, algorithm="de", runs=10)
     np.testing.assert_allclose(result.fun, 1, atol=1e-6)
+
+
+def test_l_shade_solves_g06_as_it_comes():
+    result = hp.minimize(hp.suites.cec2006(6), algorithm="l-shade", runs=10)
+    assert result.success.all()
+    assert_allclose(result.fun, -6961.81387558, rtol=0, atol=1e-4)  # from the competition's report
+
+
+def test_only_the_papers_algorithm_relaxes_by_default():
+    relaxing = {name for name in descriptions() if hp.algorithm(name).relax_constraints}
+    assert relaxing == {name for name in descriptions() if type(hp.algorithm(name)) is hp.HeDEPSO}
+    assert hp.Algorithm().relax_constraints

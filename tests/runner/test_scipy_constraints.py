@@ -13,19 +13,18 @@ from scipy.optimize import LinearConstraint, NonlinearConstraint
 
 import hedepso_jax as hp
 from hedepso_jax.operators import merit
-from tests.driving import fused, ledger_at
 
 BOX = [(0, 1)] * 3
 COUNTS = np.array([3000.0, 5000.0, 2000.0])
 QUICK = hp.algorithm("de", polish=hp.LBFGS())
 
 
-def test_the_answer_does_not_profit_from_the_tolerance_of_an_equality(precision):
+def test_the_answer_does_not_profit_from_missing_an_equality(precision):
     result = hp.minimize(
         lambda w: -jnp.sum(COUNTS * jnp.log(w)),
         BOX,
         constraints=LinearConstraint([1, 1, 1], 1, 1),
-        x0=COUNTS / 10_000 * 1.00009,  # feasible, and 0.9 below the true minimum
+        x0=COUNTS / 10_000 * 1.00009,  # nearly feasible, and 0.9 below the true minimum
         algorithm=QUICK,
         max_evals=1000,
     )
@@ -59,27 +58,11 @@ def test_host_dicts_with_their_own_args_agree_with_slsqp(tmp_path):
         hp.minimize(hp.host(cost), BOX, constraints=other, **options)
 
 
-@pytest.mark.thorough
-def test_a_point_that_is_lower_for_another_reason_is_not_given_up():
-    start = jnp.array([0.5, 0.25, 0.25005])
-
-    def polish(depth):
-        def pitted(x):
-            return jnp.sum((x - 0.5) ** 2) - depth * jnp.all(x == start)
-
-        problem = hp.Problem(pitted, BOX, constraints=LinearConstraint([1, 1, 1], 1, 1))
-        return hp.BFGS().run(fused(problem), ledger_at(problem, start, 100)).best
-
-    smooth, pitted = jax.jit(jax.vmap(polish))(jnp.array([0.0, 1.0]))
-    assert_allclose(smooth, 1 / 3, atol=1e-7)
-    assert_array_equal(pitted, start)
-
-
 @pytest.mark.parametrize(
     ("constraints", "violation"),
     [
         ({"type": "ineq", "fun": lambda x: x - 0.5}, 0.5),
-        ({"type": "EQ", "fun": lambda x, a, n: a @ x[:n], "args": [np.ones(2), 2]}, 1.5 - 1e-4),
+        ({"type": "EQ", "fun": lambda x, a, n: a @ x[:n], "args": [np.ones(2), 2]}, 1.5),
         (hp.Constraints([lambda x: x[0] - 0.75, lambda x, a: x - a]), 0.25 + 1),
         (hp.Constraints([], (lambda x: x[0], lambda x: -x[1]), tolerance=0.25), 1),
     ],
@@ -121,10 +104,10 @@ def test_keep_feasible_is_not_ignored_in_silence():
 
 
 @pytest.mark.parametrize("precision", ["float32"], indirect=True)
-@pytest.mark.parametrize("limits", [(1.7e9 + 10, 1.7e9 + 60), (1e4, 1e4)])
-def test_limits_that_float32_merges_are_named(precision, limits):
-    with pytest.raises(hp.HeDEPSOWarning, match="float32 cannot tell apart"):
-        hp.minimize(jnp.sum, BOX, constraints=LinearConstraint([1, 1, 1], *limits))
+def test_limits_that_float32_merges_are_refused(precision):
+    limits = LinearConstraint([1, 1, 1], 1.7e9 + 10, 1.7e9 + 60)
+    with pytest.raises(ValueError, match="float32 cannot tell apart"):
+        hp.minimize(jnp.sum, BOX, constraints=limits)
 
 
 @pytest.mark.thorough

@@ -32,6 +32,10 @@ def judged_anew(stored: Entries, wanted: Container[str]) -> Entries:
     anew[f"{ledger}.lead.0"] = stored[f"{ledger}.best"]
     for part in ("value", "violation"):
         anew[f"{ledger}.lead.1.{part}"] = anew[f"{ledger}.best_score.{part}"]
+    budget = stored[f"{ledger}.max_evals"]  # of which some runs kept nothing for a polish
+    anew[f"{ledger}.search_evals"] = np.minimum(
+        stored[f"{ledger}.search_evals"], budget - budget // 50
+    )
     blanks: dict[str, float] = {
         "is_complete": False,
         "is_searching": True,
