@@ -1,9 +1,7 @@
 """Tests run in float64 on two CPU devices; the fixtures `precision` and `new_user` add float32."""
 
-import collections
 import functools
 import gc
-import itertools
 import os
 import sys
 import tempfile
@@ -49,6 +47,7 @@ settings.load_profile("seeded")
 # A worker takes whole files. If a long one came last, the other workers would wait for it.
 _LONGEST_FILES = (
     "test_project.py",
+    "test_manual.py",
     "test_contract.py",
     "test_plus.py",
     "test_notebooks.py",
@@ -69,21 +68,26 @@ def pytest_addoption(parser):
     parser.addoption("--thorough", action="store_true", help="also run the slowest cases")
 
 
-def _is_quick(item, places):
-    """Of a `thorough` test, the cases that its mark names are quick, or else one in `every`."""
-    mark = item.get_closest_marker("thorough")
-    if mark is None:
-        return True
-    if "every" in mark.kwargs:
-        return next(places[item.function]) % mark.kwargs["every"] == 0
-    return bool(mark.args) and item.callspec.params.get("name", item.callspec.id) in mark.args
+def _names(item):
+    """A case goes by its id, and by its parameter `name` if it has one."""
+    case = getattr(item, "callspec", None)
+    return {case.id, case.params.get("name")} if case else set()
+
+
+def _slow(items, is_whole):
+    """The cases of `thorough` tests, apart from those that their mark names."""
+    marks = {item: mark.args for item in items if (mark := item.get_closest_marker("thorough"))}
+    cases = {(item.function, name) for item in marks for name in _names(item)}
+    lost = {name for item in marks for name in marks[item] if (item.function, name) not in cases}
+    if lost and is_whole:
+        raise pytest.UsageError(f"A thorough mark names cases that do not exist: {sorted(lost)}")
+    return {item for item in marks if _names(item).isdisjoint(marks[item])}
 
 
 @pytest.hookimpl(trylast=True)
 def pytest_collection_modifyitems(config, items):
     if not config.getoption("--thorough"):
-        places = collections.defaultdict(itertools.count)
-        slow = {item for item in items if not _is_quick(item, places)}
+        slow = _slow(items, is_whole=not (config.option.keyword or config.option.file_or_dir))
         config.hook.pytest_deselected(items=list(slow))
         items[:] = [item for item in items if item not in slow]
     items.sort(key=lambda item: item.path.name not in _LONGEST_FILES)

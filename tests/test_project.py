@@ -20,7 +20,7 @@ PROGRAMS = manual.programs(ROOT)
 
 @pytest.mark.parametrize("page", PROGRAMS)
 def test_the_examples_run(page, tmp_path):
-    manual.run(PROGRAMS[page], tmp_path)
+    manual.run(PROGRAMS[page], tmp_path, is_optimised=page in ("README.md", "fitting.md"))
 
 
 @pytest.mark.thorough
@@ -71,7 +71,9 @@ def test_every_rival_is_in_the_reference():
         ("![a](lost.png)", "lost.png"),
     ],
 )
-@pytest.mark.thorough(every=3)
+@pytest.mark.thorough(
+    "[a](other.md#a-heading) [b](#front) [c](conf.py)-None", "[a](#lost-heading)-lost-heading"
+)
 def test_the_site_fails_on_a_broken_link(link, missing, tmp_path):
     docs = tmp_path / "docs"
     shutil.copytree(ROOT / "docs" / "static", docs / "static")

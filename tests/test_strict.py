@@ -13,7 +13,13 @@ pytestmark = [pytest.mark.filterwarnings("error"), pytest.mark.usefixtures("stri
 
 
 @pytest.mark.parametrize("suite", sorted({name.partition("/")[0] for name in hp.suites.names()}))
-@pytest.mark.thorough(every=3)
+@pytest.mark.thorough(
+    "float64-applied",
+    "float64-cec2017",
+    "float64-engineering",
+    "float32-cec2006",
+    "float32-classic",
+)
 def test_every_problem_of_the_suites_is_taken_in(suite, precision):
     for name in (name for name in hp.suites.names() if name.startswith(suite)):
         problem = hp.suites.get(name)

@@ -1,10 +1,13 @@
 """Ask and tell, for evaluations that happen elsewhere."""
 
+import contextlib
 import functools
+from collections.abc import Iterator
 from typing import Any
 
 import jax
 import numpy as np
+from jax.typing import DTypeLike
 from numpy.typing import ArrayLike
 
 from hedepso_jax.core import checks, flags, trees
@@ -18,7 +21,7 @@ from hedepso_jax.runner import loop
 from hedepso_jax.runner.compiling import xla_options
 from hedepso_jax.runner.devices.blocks import deliver
 from hedepso_jax.runner.devices.placement import check_precision, read_devices
-from hedepso_jax.runner.intake import noise
+from hedepso_jax.runner.intake import noise, precision
 from hedepso_jax.runner.job import as_problem, make_job, with_polish
 from hedepso_jax.runner.replaying import ReplayingDriver, Tape, Waiting
 from hedepso_jax.search.algorithm import Algorithm
@@ -49,7 +52,6 @@ class AskTell:
     """
 
     @checks.explaining_keywords
-    @flags.turned_off()
     def __init__(
         self,
         bounds: Bounds | None = None,
@@ -64,19 +66,27 @@ class AskTell:
         tolerance: float | None = None,
         tol: Real | None = None,
         minima: int | None = None,
+        dtype: DTypeLike | None = None,
     ) -> None:
         x0 = for_one_run(x0)
         stand_in = constraints.Constraints(_elsewhere) if constrained else None
         problem = as_problem(_elsewhere, bounds, (), stand_in, integrality, x0)
-        self._job = make_job(
-            problem, algorithm, seed, max_evals, target, x0, 0, tol=tol, minima=minima
-        )
+        self._dtype = precision.candidates(dtype, read_devices(None)[0])[0]
+        with self._working():
+            self._job = make_job(
+                problem, algorithm, seed, max_evals, target, x0, 0, tol=tol, minima=minima
+            )
+            noise.check_algorithm(self._job)
         self._tolerance = 0.0 if tolerance is None else checks.within(tolerance, "tolerance", 0)
-        noise.check_algorithm(self._job)
         self._tape, self._has_asked = Tape(), False
         self._run: loop.Run | None = None
         self._request: Request | None = None
         self._go_on()
+
+    @contextlib.contextmanager
+    def _working(self) -> Iterator[None]:
+        with flags.turned_off(), flags.in_precision(self._dtype):
+            yield
 
     @functools.cached_property
     def _driver(self) -> ReplayingDriver:
@@ -107,7 +117,6 @@ class AskTell:
         self._has_asked = True
         return self._job.problem.box.point(np.asarray(self._request.points)[self._active])
 
-    @flags.turned_off()
     def tell(
         self,
         values: ArrayLike,
@@ -119,6 +128,12 @@ class AskTell:
 
         `inequalities` and `equalities` have a row for each point, as `Constraints` would return.
         """
+        with self._working():
+            self._tell(values, inequalities, equalities)
+
+    def _tell(
+        self, values: ArrayLike, inequalities: ArrayLike | None, equalities: ArrayLike | None
+    ) -> None:
         if self._request is None or not self._has_asked:
             raise RuntimeError("There is nothing to tell: call ask() first.")
         if bool(self._job.problem.conditions) == (inequalities is None and equalities is None):
@@ -157,14 +172,14 @@ class AskTell:
         self._driver.give(self._request, score, found)
         self._go_on()
 
-    @flags.turned_off()
     def result(self) -> Result:
         """The best so far."""
         is_done = self.done
         assert self._tape.ledger is not None
         findings = self._run and self._job.algorithm._findings(self._run.state)
         outcome = loop.Outcome(self._tape.ledger, None, np.bool_(is_done), findings or None)
-        return deliver(self._job, loop.as_result(self._job, jax.device_get(outcome)), None)
+        with self._working():
+            return deliver(self._job, loop.as_result(self._job, jax.device_get(outcome)), None)
 
     @property
     def _active(self) -> np.ndarray:
@@ -203,14 +218,14 @@ class AskTell:
         assert polish is not None and self._run is not None
         polish.advance(driver, polish.begin(driver, self._run.state.ledger))
 
-    @flags.turned_off()
     def _go_on(self) -> None:
         """Search until some points are wanted, or to the end."""
         self._request, self._has_asked = None, False
         try:
-            while self._run is None or self._run.is_searching:
-                self._run, self._tape.entries = self._driver.play(self._next_piece), []
-            if self._job.problem.has_exact_rows:
-                self._driver.play(self._polish)
+            with self._working():
+                while self._run is None or self._run.is_searching:
+                    self._run, self._tape.entries = self._driver.play(self._next_piece), []
+                if self._job.problem.has_exact_rows:
+                    self._driver.play(self._polish)
         except Waiting as waiting:
             self._request = waiting.request

@@ -156,7 +156,6 @@ def test_constraints_are_met_by_sqp_from_the_start():
     assert np.all(found.status == hp.Status.TARGET_REACHED) and spent(found).mean() < 1500
 
 
-@pytest.mark.thorough
 def test_an_equality_in_scipys_form_is_met_exactly():
     found = solve(bowl, constraints=optimize.LinearConstraint([[1, 1]], 3, 3))
     np.testing.assert_allclose(found.x, [4, -1], atol=1e-7)
@@ -285,7 +284,6 @@ def test_every_kind_of_variable_and_one_that_runs_away():
         )
 
 
-@pytest.mark.thorough
 def test_the_derivative_of_the_answer():
     slope = jax.grad(lambda a: solve(lambda x, a: (x[0] - a**2) ** 2, [(0, 9)], args=(a,)).x[0])
     assert slope(1.5) == pytest.approx(3)

@@ -48,7 +48,22 @@ def small(name):
 
 @every_algorithm
 @pytest.mark.usefixtures("strict_promotion")
-@pytest.mark.thorough(every=2)
+@pytest.mark.thorough(
+    "hedepso",
+    "auto",
+    "hedepso-plus",
+    "hedepso-nols",
+    "dmsdl-pso",
+    "fmpso",
+    "xpso",
+    "dmoa",
+    "jade",
+    "de",
+    "l-shade",
+    "l-srtde",
+    "rdex",
+    "cma-es",
+)
 def test_budget_nan_constraints_integers_history_and_checkpoints(name, tmp_path):
     spy, algorithm, budget = HostSpy(awkward), small(name), 3001
 
@@ -172,7 +187,7 @@ REMAINING = {
     ],
 )
 @pytest.mark.parametrize("precision", ["float32"], indirect=True)
-@pytest.mark.thorough(every=14)
+@pytest.mark.thorough("hedepso", "hedepso-plus", "l-srtde")
 def test_the_search_suits_a_gpu_and_a_tpu(name, settings, remaining, precision):
     job = job_of("cec2017/f5", hp.algorithm(name, polish=None, **settings))
     assert slow_parts(loop.solve, job, np.int32(0)) == remaining
@@ -194,7 +209,7 @@ SQP = {"while": 2, "cholesky": 1, "triangular_solve": 1}
     ids=["bfgs", "lbfgs", "lbfgs forward", "lbfgs finite", "sqp", "sqp finite"],
 )
 @pytest.mark.parametrize("precision", ["float32"], indirect=True)
-@pytest.mark.thorough(every=4)
+@pytest.mark.thorough("float32-bfgs", "float32-sqp")
 def test_the_polish_suits_a_gpu_and_a_tpu(polish, problem, remaining, precision):
     job = job_of(problem, hp.HeDEPSO(polish=polish))
     ledger = jax.eval_shape(loop.begin, job, np.int32(0)).state.ledger

@@ -34,7 +34,7 @@ def test_it_solves_what_the_papers_algorithm_cannot(name, published):
 
 
 @pytest.mark.parametrize("cost", [1, 3, 7])
-@pytest.mark.thorough(every=3)
+@pytest.mark.thorough("3")
 def test_every_gradient_is_counted_and_charged(cost):
     differentiated, valued = Spy(crate), Spy(crate)
     objective = jax.custom_vjp(lambda x: valued(x))
@@ -147,7 +147,7 @@ def test_points_that_have_met_are_drawn_again(restarts):
 
 
 @pytest.mark.parametrize(("size", "dim"), [(3, 1), (7, 5), (20, 3), (20, 30)])
-@pytest.mark.thorough(every=4)
+@pytest.mark.thorough("7-5")
 def test_walkers_serve_every_member_and_never_the_same_one(size, dim):
     problem = hp.suites.classic("rastrigin", dim)
     state = hp.HeDEPSOPlus(minima_count=size).init(problem, jax.random.key(0), 10**6)

@@ -82,7 +82,7 @@ def assert_solved(ledger, rtol, scale=1.0):
 
 
 @pytest.mark.parametrize("scales", [(1.0, 1.0), (1e-20, 1e9), (1e20, 1e-9)])
-@pytest.mark.thorough(every=2)
+@pytest.mark.thorough("float64-scales0", "float64-scales2", "float32-scales1")
 def test_infeasible_starts_reach_the_minimum_of_slsqp_at_any_scale(precision, scales):
     ledger = run(problem_71(args=(*scales, 0.0)))
     assert_solved(ledger, 1e-10 if precision == "float64" else 1e-5, scales[0])

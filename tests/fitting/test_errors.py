@@ -116,7 +116,6 @@ def test_a_parameter_on_a_bound_is_flagged_and_the_others_keep_their_errors():
     np.testing.assert_allclose(found.stderr[1:], np.sqrt(np.diag(covariance))[1:], rtol=1e-4)
 
 
-@pytest.mark.thorough
 def test_an_equality_ties_errors_and_an_inequality_raises_doubt():
     def tie(p, total):
         return p[0] + p[1] - total
@@ -182,7 +181,6 @@ def test_residuals_in_no_order_are_no_evidence_until_they_are_sorted():
     assert_agrees(by_x, by_scipy(Y))
 
 
-@pytest.mark.thorough
 def test_it_works_inside_jit_and_has_a_gradient():
     def size(y):
         found = hp.fit(ringing, T, y, BOUNDS)

@@ -18,14 +18,16 @@ def programs(root):
     return {page.name: examples(page) for page in pages(root) if examples(page)}
 
 
-def python(folder, *words):
+def python(folder, *words, is_optimised=False):
+    """conftest.py turns XLA's optimiser off, for the processes that tests start too."""
     environment = os.environ | {"XDG_CACHE_HOME": str(folder)}
+    environment |= {"XLA_FLAGS": ""} if is_optimised else {}
     subprocess.run([sys.executable, *words], cwd=folder, env=environment, check=True)
 
 
-def run(program, folder):
+def run(program, folder, is_optimised=False):
     """In a process of its own, where a warning is an error."""
     (folder / "example.py").write_text(program)
     # pyparsing's complaints about an older matplotlib are both a UserWarning and a deprecation.
     filters = "-Werror::UserWarning", "-Werror::RuntimeWarning", "-Wignore::DeprecationWarning"
-    python(folder, *filters, "example.py")
+    python(folder, *filters, "example.py", is_optimised=is_optimised)

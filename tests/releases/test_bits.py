@@ -12,7 +12,7 @@ import pytest
 import hedepso_jax as hp
 from tests.counting import assert_same_bits
 
-CASES = {"hedepso": {}, "hedepso-plus": {"runs": 3}}
+CASES = {"hedepso": {}, "auto": {"tol": 0}, "hedepso-plus": {"runs": 3}}
 
 
 def compare(algorithm, checkpoint):

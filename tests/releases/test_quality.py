@@ -7,7 +7,13 @@ from tests.releases.stored import every_entry
 
 
 @every_entry("errors.json")
-@pytest.mark.thorough(every=5)
+@pytest.mark.thorough(
+    "release-0.2.0-auto",
+    "release-0.2.0-swarm",
+    "release-0.2.0-bfgs",
+    "release-0.2.0-sqp",
+    "release-0.2.0-plus",
+)
 def test_errors_are_no_larger_than_they_were(release, name, entry):
     # Another seed than the release's, so that a pass never rests on equal random numbers.
     assert quality.chance_of(quality.errors(name, seed=1), entry) > quality.FALSE_ALARM

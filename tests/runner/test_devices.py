@@ -137,7 +137,7 @@ def limit(x, _):
     ],
     ids=["autodiff", "jacobians", "differences", "cut short"],
 )
-@pytest.mark.thorough(every=3)
+@pytest.mark.thorough("autodiff", "cut short")
 def test_a_spread_population_computes_each_point_once(algorithm, is_constrained):
     spy, limit_spy = Spy(bowl), Spy(limit)
     constraints = hp.Constraints(limit_spy) if is_constrained else None

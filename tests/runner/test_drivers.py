@@ -41,7 +41,7 @@ def fused_slices(monkeypatch):
 
 
 @pytest.mark.parametrize("name", ["hedepso", "jade", "l-shade", "xpso", "dmoa"])
-@pytest.mark.thorough(every=4)
+@pytest.mark.thorough("hedepso", "l-shade")
 def test_both_drivers_make_the_same_search(name, monkeypatch, fused_slices):
     algorithm = hp.algorithm(name, polish=None, population_size=20)
     options = {"algorithm": algorithm, "max_evals": 233, "history": 3}
@@ -65,7 +65,7 @@ def limit(x):
     ],
     ids=["minima", "leaders", "sqp"],
 )
-@pytest.mark.thorough(every=2)
+@pytest.mark.thorough("stepped-minima", "stepped-sqp", "fused-leaders")
 def test_both_drivers_descend_to_the_minimum(options, driver):
     result = solve(**options)
     # With the limit, x₂ = 1 gives the others room to stay at their minimum.
@@ -75,7 +75,7 @@ def test_both_drivers_descend_to_the_minimum(options, driver):
 
 
 @pytest.mark.parametrize("is_replayed", [False, True])
-@pytest.mark.thorough(every=2)
+@pytest.mark.thorough("False")
 def test_bfgs_takes_the_same_steps_when_it_is_replayed(is_replayed, monkeypatch, fused_slices):
     def valley(x, _):
         return jnp.sum(100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2)
@@ -191,7 +191,7 @@ def with_changed_object(centre, model=Model()):  # noqa: B008
     ],
     ids=["number", "baked data", "callback", "object"],
 )
-@pytest.mark.thorough(every=3)
+@pytest.mark.thorough("stepped-number", "stepped-object", "fused-callback")
 def test_functions_that_look_alike_are_told_apart(make, driver):
     starts = [[1.0] * 3, [1.0 + 1e-12] * 3]
     for centre in (1.0, 1.0 + 1e-12, 1.0):
@@ -263,7 +263,7 @@ def test_a_derivative_rule_is_part_of_a_function():
 
 
 @pytest.mark.parametrize("kind", ["closure", "jit", "host"])
-@pytest.mark.thorough(every=3)
+@pytest.mark.thorough("stepped-host", "fused-closure")
 def test_data_is_freed_with_its_function(kind, driver, tmp_path):
     def call():
         data = np.ones(1000)
@@ -293,7 +293,7 @@ def test_data_is_freed_with_its_function(kind, driver, tmp_path):
     [("hedepso-plus", 70), ("hedepso", 205)],
     ids=["among the minima", "in the polish"],
 )
-@pytest.mark.thorough(every=2)
+@pytest.mark.thorough("among the minima")
 def test_a_time_limit_holds_to_one_batch(algorithm, seconds, monkeypatch):
     spy = Spy(lambda x, data: ripples(x, 0.5) + jnp.sum(jnp.abs(x)) * jnp.mean(data))
     clock = types.SimpleNamespace(monotonic=lambda: len(spy._points))  # a second for each point

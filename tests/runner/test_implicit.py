@@ -27,7 +27,6 @@ def differences(function, at, step=1e-3):
     return np.stack([(function(at + s) - function(at - s)) / (2 * step) for s in shifts], axis=-1)
 
 
-@pytest.mark.thorough
 def test_derivatives_agree_with_finite_differences():
     def of_all(theta):
         return answer(theta[:3], theta[3])
@@ -51,7 +50,7 @@ def test_integers_stay_while_the_rest_moves():
     np.testing.assert_allclose(jacobian, differences(mixed, a), atol=2e-4)
 
 
-@pytest.mark.thorough(every=2)
+@pytest.mark.thorough("float64")
 def test_a_closure_a_pytree_several_runs_and_a_second_derivative(precision):
     def fit(a):  # the minimum of exp(x) - a·x is at log(a)
         box = hp.Box({"x": -3.0}, {"x": 3.0})

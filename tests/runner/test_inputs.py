@@ -49,7 +49,7 @@ def solve(request, precision):
     return solve
 
 
-@pytest.mark.thorough(every=3)
+@pytest.mark.thorough("bfgs-float64", "lbfgs-float32")
 def test_nan_in_part_of_the_box(solve):
     result = solve("nan_in_part")
     assert result.x[0] >= 0 and result.fun < 1e-3
@@ -270,7 +270,7 @@ SIDES = st.tuples(
     budget=st.integers(13, 400),
     seed=st.integers(0, 99),
 )
-@pytest.mark.thorough(every=3)
+@pytest.mark.thorough("float64-4", "float32-13")
 def test_any_box_budget_and_population(precision, size, sides, budget, seed):
     bounds = np.array([(low, low + width) for low, width in sides])
     algorithm = hp.HeDEPSO(population_size=size, accompany="independent", polish=hp.LBFGS())

@@ -85,7 +85,7 @@ def test_ctrl_c_marks_the_runs_that_never_began(monkeypatch, fused_loop):
     assert not np.any(result.success[64:])
 
 
-@pytest.mark.thorough(every=3)
+@pytest.mark.thorough("stepped-float64", "fused-float32")
 def test_resuming_gives_the_bits_of_an_unbroken_run(driver, precision, tmp_path):
     path, unbroken, seen = tmp_path / "new folder" / "run", solve(), []
     solve(checkpoint=path, callback=halfway)
@@ -114,7 +114,6 @@ def test_a_host_function_resumes_after_its_exception(tmp_path):
     assert len(spy.take()) == unbroken.nfev - 699 + 1
 
 
-@pytest.mark.thorough
 def test_a_killed_process_resumes(tmp_path):
     path = tmp_path / "run.npz"
     command = [sys.executable, "-m", "hedepso_jax", "run", "cec2017/f5", "--runs", "4", "--json"]

@@ -52,7 +52,7 @@ def solve(simulator, vectorized=False, **options):
     [{}, {"runs": 2, "history": 4, "integrality": [1, 1, 0]}, {"vectorized": True}],
     ids=["plain", "runs", "vectorised"],
 )
-@pytest.mark.thorough(every=3)
+@pytest.mark.thorough("plain-saving often", "vectorised-saving seldom")
 def test_a_simulator_that_often_raises_is_paid_once(options, interval, tmp_path, monkeypatch):
     monkeypatch.setattr(checkpoint, "_LEAST_INTERVAL", interval)
     monkeypatch.setattr(checkpoint, "_WORK_PER_SAVE", 0)

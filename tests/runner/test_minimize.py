@@ -37,7 +37,7 @@ def test_one_run_finds_the_global_minimum():
     assert result.message in repr(result)
 
 
-@pytest.mark.thorough(every=2)
+@pytest.mark.thorough("stepped")
 def test_run_i_depends_on_the_seed_and_i_alone(driver):
     few, many = solve(runs=5, max_evals=400), solve(runs=70, max_evals=400)  # one block, and two
     assert many.x.shape == (70, 3)
@@ -82,7 +82,7 @@ SPY = Spy(rastrigin)
 )
 @settings(max_examples=6)
 @given(budget=st.integers(190, 900), seed=st.integers(0, 99))
-@pytest.mark.thorough(every=5)
+@pytest.mark.thorough("stepped-finite", "fused-bfgs")
 def test_an_independent_counter_confirms_nfev(driver, polish, runs, budget, seed):
     algorithm = hp.HeDEPSO(population_size=12, polish=polish)
     options = {"algorithm": algorithm, "runs": runs, "seed": seed, "max_evals": budget}

@@ -111,7 +111,7 @@ def test_the_derivative_of_the_extras_of_each_row_follows_its_answer():
 # Noise.
 
 
-@pytest.mark.thorough(every=2)
+@pytest.mark.thorough("float64")
 def test_a_noisy_answer_is_near_the_centre_and_its_value_is_unbiased(precision):
     found = solve(hp.noisy(shaken), runs=32, max_evals=30_000)
     distance = np.linalg.norm(found.x - CENTRE, axis=1)

@@ -13,7 +13,6 @@ import pandas as pd
 import pytest
 
 import hedepso_jax as hp
-from hedepso_jax.runner.checkpoint.file import stored_precision
 from tests.counting import assert_same_bits
 
 BOUNDS = [(-5, 5)] * 2
@@ -269,14 +268,14 @@ def test_a_stored_file_of_format_3_resumes(solve, refused, tmp_path):
     np.testing.assert_allclose(of_format_3(solve, 1.0).x, 1, atol=1e-3)
 
 
-def test_the_stored_precision_is_that_of_usable_work(solve, tmp_path, precision):
+def test_a_checkpoint_goes_on_in_the_precision_that_wrote_it(solve, tmp_path):
     path = tmp_path / "MyDrive" / "run"
-    assert stored_precision(path) is None
-    with pytest.raises(OSError, match="licence"):
+    with pytest.raises(OSError, match="licence"):  # which leaves no work
         solve(hp.host(failing_after(0)), checkpoint=path)
-    assert stored_precision(path) is None
-    solve(hp.host(bowl), checkpoint=path)
-    assert stored_precision(path) == precision
+    assert solve(hp.host(bowl), checkpoint=path, dtype="float32").x.dtype == np.float32
+    assert solve(hp.host(bowl), checkpoint=path).x.dtype == np.float32
+    with pytest.raises(ValueError, match=r"precision \(float32 there, float64 here"):
+        solve(hp.host(bowl), checkpoint=path, dtype="float64")
     path.write_bytes(b"damaged")
-    assert stored_precision(path) == precision
-    assert stored_precision(DATA / "release-0.1.0/checkpoints/pytree-float32.npz") == "float32"
+    with pytest.warns(hp.HeDEPSOWarning, match="earlier copy"):
+        assert solve(hp.host(bowl), checkpoint=path).x.dtype == np.float32

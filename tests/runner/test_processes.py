@@ -51,7 +51,7 @@ def notes(folder, name):
 
 
 @pytest.mark.parametrize(("name", "runs"), [("many", 200), ("few", 2), ("one", None)])
-@pytest.mark.thorough(every=3)
+@pytest.mark.thorough("many-200")
 def test_every_process_gets_the_result_of_a_single_one(folder, name, runs):
     for result in notes(folder, name):
         assert_same_bits(result, solve(runs=runs))

@@ -167,10 +167,8 @@ def test_settings_arrive_as_they_were_written():
     assert found[0].startswith("n stopped by itself after 0.2% of its budget")
 
 
-@pytest.mark.parametrize("precision", ["float32"], indirect=True)
-def test_single_precision_must_be_asked_for(precision):
-    with pytest.warns(hp.HeDEPSOWarning, match="SciPy's finite differences"):
-        hp.studies.Study("classic/sphere", guessing)
+def test_single_precision_must_be_asked_for(new_user):
+    assert run(guessing, "classic/sphere").cells["precision"].tolist() == ["float64"]
     assert run(guessing, "classic/sphere", precision="float32").runs["nfev"].tolist() == [500] * 2
 
 

@@ -52,7 +52,9 @@ def test_values_and_gradients_match_coco(number, quick_jit):
 
 @pytest.mark.parametrize("dim", [2, 3, 5, 20, 40])
 @pytest.mark.parametrize("number", range(1, 25))
-@pytest.mark.thorough(every=13)
+@pytest.mark.thorough(
+    "1-2", "4-3", "7-5", "9-20", "12-40", "16-3", "19-40", "20-2", "21-20", "24-5"
+)
 def test_other_dimensions_match_coco(number, dim, quick_jit):
     first = bbob(number, dim)
     evaluate = quick_jit(over_points(lambda *given: (first.fun(*given), 0), len(first.args)))
@@ -62,7 +64,7 @@ def test_other_dimensions_match_coco(number, dim, quick_jit):
 
 @pytest.mark.parametrize("number", range(1, 25))
 @pytest.mark.parametrize("precision", ["float32"], indirect=True)
-@pytest.mark.thorough(every=8)
+@pytest.mark.thorough("float32-1", "float32-17", "float32-23")
 def test_single_precision_has_finite_gradients(number, precision, quick_jit):
     problem, reference = bbob(number, 10), cocoex.BareProblem("bbob", number, 10, 1)
     points = landmarks(reference, 10)

@@ -53,7 +53,20 @@ def test_values_match_the_organisers_code(number, dim, quick_jit):
 
 
 @pytest.mark.parametrize("number", NUMBERS)
-@pytest.mark.thorough(every=5)
+@pytest.mark.thorough(
+    "float64-1",
+    "float64-5",
+    "float64-10",
+    "float64-13",
+    "float64-20",
+    "float64-21",
+    "float64-30",
+    "float32-3",
+    "float32-7",
+    "float32-10",
+    "float32-17",
+    "float32-29",
+)
 def test_values_and_gradients_in_ten_dimensions(number, precision, quick_jit):
     points = landmarks(number, 10)
     evaluate = quick_jit(jax.vmap(jax.value_and_grad(cec2017(number, 10).error)))

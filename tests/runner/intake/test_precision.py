@@ -225,3 +225,18 @@ def test_minus_infinity_is_not_blamed_on_nan():
     )
     assert (found.x[0], found.fun, found.success) == (3, -np.inf, False)
     assert "-inf" in found.message and "NaN" not in found.message
+
+
+def test_a_study_takes_its_precision_as_a_call_does_or_else_from_its_folder(tmp_path):
+    def precision_of(loss, out=None, runs=1, **options):
+        problem = hp.Problem(loss, BOX, name="bowl")
+        study = hp.studies.Study(problem, "de", runs=runs, max_evals=40, **options)
+        found = hp.studies.run(study, out, progress=False).runs
+        assert list(found["value"]) == pytest.approx([loss(np.array(x)) for x in found["x"]], 1e-5)
+        return set(found["precision"])
+
+    tied = tied_to_float32()[1]
+    assert precision_of(jnp.sum) == precision_of(tied["host"]) == {"float64"}
+    assert precision_of(tied["key"]) == {"float32"}
+    assert precision_of(jnp.sum, tmp_path, precision="float32") == {"float32"}
+    assert precision_of(jnp.sum, tmp_path, runs=2) == {"float32"}
