@@ -116,7 +116,7 @@ def _on_to_lead(course: Course[Walk], ledger: Ledger, walk: Walk) -> tuple[Ledge
     """A polish that is over begins again from the ledger's `lead`, which is then used up."""
     assert ledger.lead is not None
     (x, score), descent = ledger.lead, cast(Startable[Walk], course.descent)
-    turns = descent.is_over(course.space, walk) & jnp.isfinite(score.value)
+    turns = jnp.isfinite(score.value) & descent.is_over(course.space, walk)
     ledger = dataclasses.replace(ledger, lead=(x, score.masked(~turns)))
     return ledger, trees.where(turns, descent.init(x, score), walk)
 

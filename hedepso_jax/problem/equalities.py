@@ -32,7 +32,7 @@ def blur(space: Space, values: jax.Array) -> jax.Array:
     grain = eps * (space.upper - space.lower)
     if chart is not None:
         kinds = [chart.has(Kind.PLAIN), chart.has(Kind.FREE, Kind.OPEN), chart.has(Kind.PERIODIC)]
-        grains = [grain, 2 * abs(chart.origin) + eps * chart.scale, 2 * chart.scale]
+        grains = [grain, 2 * jnp.abs(chart.origin) + eps * chart.scale, 2 * chart.scale]
         grain = jnp.select(kinds, grains)
     return _share() * jnp.abs(values) + eps * jnp.asarray(grain, values.dtype)
 

@@ -29,7 +29,8 @@ class Algorithm(Settings):
     Args:
         population_size: the number of members.
         polish: the local search that ends the run, or None.
-        relax_constraints: whether small violations count as none early in the run.
+        relax_constraints: whether small violations count as none early in the run. They always
+            do under equalities that have no tolerance.
 
     Example:
         >>> import hedepso_jax as hp

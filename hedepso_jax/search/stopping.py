@@ -34,7 +34,7 @@ def judged(state: State) -> State:
     score, count = state._standing()
     if state.ledger.lead is not None:  # the band of equalities is the polish's to close
         is_near = score.violation <= epsilon.WIDTH * state.initial_epsilon  # type: ignore[operator]
-        score = dataclasses.replace(score, violation=trees.where(is_near, 0.0, score.violation))
+        score = dataclasses.replace(score, violation=trees.where(~is_near, score.violation, 0))
     best, middle = compare.best_and_middle(score, count)
     progress = jnp.nan_to_num(jnp.abs(tolerance.level - best.value), nan=jnp.inf)
     is_close = jnp.abs(middle.value - best.value) < jnp.maximum(tolerance.tol, _CLOSE) * progress
