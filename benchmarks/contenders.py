@@ -32,9 +32,9 @@ def ours(problem, algorithm="hedepso", per_device=None):
     runs = (per_device or runs_per_device()) * jax.local_device_count()
 
     def work():
-        return int(
-            np.sum(hp.minimize(problem, algorithm=algorithm, runs=runs).nfev, dtype=np.int64)
-        )
+        # In JAX's own precision, as the peers are.
+        result = hp.minimize(problem, algorithm=algorithm, runs=runs, dtype=jnp.result_type(float))
+        return int(np.sum(result.nfev, dtype=np.int64))
 
     return {f"{runs} runs": work}
 

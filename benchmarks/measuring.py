@@ -78,6 +78,11 @@ def one_core():
         os.sched_setaffinity(0, cores)
 
 
+def dtype():
+    """That of every call, as `configure` set it."""
+    return "float64" if jax.config.jax_enable_x64 else "float32"
+
+
 def machine():
     devices, bits = jax.local_devices(), 64 if jax.config.jax_enable_x64 else 32
     return f"{len(devices)} × {devices[0].device_kind}, float{bits}, JAX {jax.__version__}"

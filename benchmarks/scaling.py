@@ -48,7 +48,14 @@ def measure(call):
     )
     runner.wait_for_compilation()
     options = {"runs": call["runs"], "max_evals": call["budget"], "devices": devices}
-    work = functools.partial(hp.minimize, problem, algorithm=algorithm, progress=False, **options)
+    work = functools.partial(
+        hp.minimize,
+        problem,
+        algorithm=algorithm,
+        progress=False,
+        dtype=measuring.dtype(),
+        **options,
+    )
     work()  # a brief call is stepped, and has programs of its own to compile
     seconds = [timed(work)[0]]
     while sum(seconds) < 2:

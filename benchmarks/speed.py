@@ -41,7 +41,8 @@ def cold_first_call(is_ours):
     os.environ["HEDEPSO_CACHE_DIR"] = "off"
     bounds = [(-5.12, 5.12)] * 10
     if is_ours:
-        return timed(lambda: hp.minimize(lambda x: rastrigin(x, jax.numpy), bounds))[0]
+        options = {"dtype": measuring.dtype()}
+        return timed(lambda: hp.minimize(lambda x: rastrigin(x, jax.numpy), bounds, **options))[0]
     # SciPy's defaults, kept going for the same 100,000 evaluations.
     options = {"args": (np,), "maxiter": 100_000 // 150 - 1, "tol": 0, "atol": -1, "rng": 0}
     return timed(lambda: differential_evolution(rastrigin, bounds, **options).fun)[0]

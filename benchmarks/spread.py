@@ -42,7 +42,9 @@ def ways_to_solve(objective, size, budget, spread):
 
     def solve(t):
         options = {"args": (t,), "max_evals": budget, "progress": False}
-        return hp.minimize(objective, [(0, 5)] * 2, spread=spread, **options).nfev
+        return hp.minimize(
+            objective, [(0, 5)] * 2, spread=spread, dtype=measuring.dtype(), **options
+        ).nfev
 
     t, fused = np.linspace(0, 5, size), jax.jit(solve)
     return {f"{spread}, plain": lambda: int(solve(t)), f"{spread}, jit": lambda: int(fused(t))}

@@ -176,3 +176,10 @@ def figures(result):
     for name in ("nfev", "fun", "violation", "diversity"):
         found[f"history.{name}"] = np.reshape(getattr(result.history, name), (runs, -1))
     return {name: array.tolist() for name, array in found.items()}
+
+
+def on_a_line(algorithm, **options):
+    """Its minimum is (1.5, 1.5). Version 0.2.0 took any point within 1e-4 of the line."""
+    line = hp.Constraints(equalities=lambda x: x[0] + x[1] - 3)
+    options |= {"constraints": line, "algorithm": algorithm, "max_evals": 3000}
+    return hp.minimize(lambda x: jnp.sum(x**2), [(-5, 5)] * 2, **options)

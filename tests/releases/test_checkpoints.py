@@ -9,7 +9,7 @@ import pytest
 
 import hedepso_jax as hp
 from tests.releases import calls
-from tests.releases.stored import every_entry, every_release
+from tests.releases.stored import DATA, every_entry, every_release
 
 
 @pytest.fixture
@@ -60,3 +60,14 @@ def test_a_checkpoint_of_an_edited_function_is_refused(release, function, tmp_pa
     with pytest.raises(ValueError, match=r"another call: its (objective|violation) gave"):
         calls.CALLS[name].solve(checkpoint=path)
     assert path.read_bytes() == before
+
+
+@pytest.mark.parametrize("algorithm", ["hedepso", "auto", "de"])
+def test_one_that_gave_its_equality_a_band_goes_on_to_meet_it(algorithm, new_user, tmp_path):
+    path = shutil.copy(DATA / "release-0.2.0" / "equalities" / f"{algorithm}.npz", tmp_path)
+    with np.load(path) as stored:
+        spent = stored["state.ledger.nfev"].item()
+    seen = []
+    result = calls.on_a_line(algorithm, checkpoint=path, callback=seen.append)
+    assert result.success and seen[0].nfev >= spent > 0
+    assert abs(result.x.sum() - 3) < 1e-12 and result.x == pytest.approx(1.5, abs=1e-6)

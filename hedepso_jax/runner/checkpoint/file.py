@@ -236,7 +236,7 @@ class Checkpoint:
             run, is_complete = self._saved(
                 arrays, continuing.common_part(like) if is_revised else like, held
             )
-            self._evaluate_again(stored.samples or self._scores(run))
+            self._evaluate_again(stored.samples or self._scores(run, arrays))
             run = continuing.restarted(self._job, run, arrays) if is_revised else run
             saved = (
                 continuing.extended(self._job, run, is_complete)
@@ -250,6 +250,7 @@ class Checkpoint:
 
     def _saved(self, arrays: migration.Entries, like: Run, runs: int) -> Saved:
         wanted = _named(like, jax.ShapeDtypeStruct((), bool))
+        arrays = migration.judged_anew(arrays, wanted)
         count = math.prod(batch.leading_shape(self._job, runs))
         *leaves, is_complete = (
             self._entry(arrays, name, leaf, count) for name, leaf in wanted.items()
@@ -266,13 +267,14 @@ class Checkpoint:
             self._refuse(f"does not hold the {name} that this algorithm keeps")
         return found
 
-    def _scores(self, run: Run) -> list[Sample]:
+    def _scores(self, run: Run, stored: migration.Entries) -> list[Sample]:
         """All that formats 1 and 2 hold of the functions. The key of a noisy value is not known."""
-        score = run.state.ledger.best_score
+        values = run.state.ledger.best_score.value
+        violations = stored.get("state.ledger.best_score.violation")  # as they were judged then
         found = []
         for place, point in self._best_points(run):
-            violation = None if score.violation is None else float(score.violation[place])
-            found += samples.of_score(point, float(score.value[place]), violation, place)
+            violation = None if violations is None else float(violations[place])
+            found += samples.of_score(point, float(values[place]), violation, place)
         is_noisy = self._job.problem.is_noisy
         return [each for each in found if not (is_noisy and each.function == samples.OBJECTIVE)]
 
