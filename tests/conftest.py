@@ -11,7 +11,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 import hedepso_jax as hp
-from hedepso_jax.runner import choice
+from hedepso_jax.runner import choice, trial
 
 # The tests share a cache of their own, as a user's processes would.
 if "PYTEST_XDIST_WORKER" not in os.environ:
@@ -119,6 +119,12 @@ def new_user():
 def outside_a_notebook(monkeypatch):
     """Starting a kernel imports this, by which later tests would think themselves in a notebook."""
     monkeypatch.delitem(sys.modules, "ipykernel", raising=False)
+
+
+@pytest.fixture
+def no_trial(monkeypatch):
+    """Spare a host objective the calls that look for noise, which shift the rest of its search."""
+    monkeypatch.setattr(trial, "run", lambda *_: trial.Trial())
 
 
 @pytest.fixture

@@ -20,9 +20,10 @@ from hedepso_jax.problem.problem import Problem
 from hedepso_jax.runner.compiling import disk
 from hedepso_jax.runner.devices.memory import TooLarge
 from hedepso_jax.runner.devices.placement import read_devices, use_all_cores
-from hedepso_jax.runner.job import Job, make_job, read_runs
+from hedepso_jax.runner.devices.processes import Team
+from hedepso_jax.runner.job import Job, make_job, read_runs, usual_budget
 from hedepso_jax.runner.plan import Call
-from hedepso_jax.runner.preparing import prepare
+from hedepso_jax.runner.preparing import carry_out
 from hedepso_jax.runner.runner import Runner
 from hedepso_jax.runner.watch import Watch
 from hedepso_jax.studies import kept
@@ -117,21 +118,23 @@ def _run(options: argparse.Namespace) -> int:
             limits = options.max_evals, options.target
             return make_job(problem, algorithm, options.seed, *limits, None, 0, tol=None)
 
-        dtype = "float32" if options.float32 else None
-        working, tried, job, frozen = prepare(problem, job_of, dtype, devices, options.checkpoint)
-        with flags.in_precision(working):
-            runner = Runner(Call(job, frozen, runs, options.checkpoint, tried), devices, watch)
+        def solve(call: Call) -> dict[str, object]:
+            runner = Runner(call._replace(runs=runs), devices, watch)
             runner.wait_for_compilation()
             compiled = time.perf_counter()
             result = runner.solve()
-        seconds = time.perf_counter() - compiled
+            times = time.perf_counter() - compiled, compiled - started
+            return summary.summarise(problem, result, runner, *times)
+
+        dtype = "float32" if options.float32 else None
+        found = carry_out(solve, problem, job_of, dtype, Team(devices), watch, options.checkpoint)
     figures = {
         "problem": problem.name or options.problem,
         "algorithm": options.algorithm,
         "caveat": registry.caveat(algorithm),
         "seed": int(options.seed),
-        "max_evals": int(job.start.max_evals) + tried.spent,
-        **summary.summarise(problem, result, runner, seconds, compiled - started),
+        "max_evals": int(options.max_evals or usual_budget(problem.dim)),
+        **found,
     }
     print(summary.as_json(figures) if options.json else summary.as_text(figures))
     return _INTERRUPTED if watch.reason is Status.INTERRUPTED else 0

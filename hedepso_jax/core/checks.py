@@ -50,6 +50,11 @@ def is_traced(tree: PyTree) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
+def is_inside_jit() -> bool:
+    """Whether the caller is being traced to be compiled, where even a constant is traced."""
+    return is_traced(jax.device_put(np.int32(0)))
+
+
 def float_type() -> np.dtype:
     """The working precision, which follows JAX's mode."""
     return np.dtype(jax.dtypes.canonicalize_dtype(np.float64))

@@ -84,6 +84,11 @@ def as_problem(
     return fun
 
 
+def usual_budget(dim: int) -> int:
+    """The budget of a run that is given none."""
+    return min(EVALS_PER_DIM * dim, limits.MAX_EVALS)
+
+
 def read_runs(runs: object) -> int | None:
     """The number of runs, or None for one run without a leading axis."""
     return None if runs is None else checks.whole(runs, "runs", 1, limits.MAX_RUNS)
@@ -178,8 +183,7 @@ def make_job(
     """
     algorithm, dim = _listing(as_algorithm(algorithm), minima), problem.dim
     tol = _read_tol(algorithm, tol, target, problem.is_noisy)
-    if max_evals is None:
-        max_evals = min(EVALS_PER_DIM * dim, limits.MAX_EVALS)
+    max_evals = usual_budget(dim) if max_evals is None else max_evals
     budget = engine.check_budget(algorithm, dim, max_evals)
     kept = keeps_extras + problem.spent + (problem.sequel.evaluations if problem.sequel else 0)
     _check_room(budget, algorithm.size(dim), kept, problem)

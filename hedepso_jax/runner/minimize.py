@@ -1,6 +1,5 @@
 """The front door."""
 
-import contextlib
 import functools
 import math
 import os
@@ -8,7 +7,6 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
-import numpy as np
 from jax.typing import DTypeLike
 
 from hedepso_jax.algorithms.hedepso import HeDEPSO
@@ -24,7 +22,7 @@ from hedepso_jax.runner.devices.processes import Team
 from hedepso_jax.runner.extras import Extras
 from hedepso_jax.runner.job import Job, as_problem, make_job, read_runs
 from hedepso_jax.runner.plan import Call
-from hedepso_jax.runner.preparing import prepare
+from hedepso_jax.runner.preparing import carry_out
 from hedepso_jax.runner.runner import Runner
 from hedepso_jax.runner.watch import Watch
 from hedepso_jax.search.algorithm import Algorithm
@@ -114,48 +112,42 @@ def minimize(
         [1.5, 1.5]
     """
     chosen = read_devices(devices, of_all_processes=True)
-    # Inside jit even a constant is traced. A traced call is its own process's business.
-    is_traced = checks.is_traced((fun, args, seed, jax.device_put(np.int32(0))))
-    with contextlib.ExitStack() as scope:
-        with contextlib.nullcontext() if is_traced else Team(chosen).reporting_failure():
-            problem = as_problem(fun, bounds, args, constraints, integrality, x0, has_aux)
-            runs, has_rows = read_runs(runs), problem.table is not None or rows.is_each(x0)
-            x0 = for_one_run(x0, has_rows) if runs is None else x0
-            watch = Watch(progress, callback, max_seconds)
+    is_traced = checks.is_traced((fun, args, seed)) or checks.is_inside_jit()
+    team = Team(own(chosen) if is_traced else chosen)  # a traced call is its own process's business
+    with team.reporting_failure():
+        problem = as_problem(fun, bounds, args, constraints, integrality, x0, has_aux)
+        runs, has_rows = read_runs(runs), problem.table is not None or rows.is_each(x0)
+        x0 = for_one_run(x0, has_rows) if runs is None else x0
+        watch = Watch(progress, callback, max_seconds)
+    dtype = checks.float_type() if is_traced and dtype is None else dtype
 
-            def job_of(problem: Problem) -> Job:
-                options = seed, max_evals, target, x0, history, problem.has_aux, tol, minima
-                job = make_job(problem, algorithm, *options)
+    def job_of(problem: Problem) -> Job:
+        options = seed, max_evals, target, x0, history, problem.has_aux, tol, minima
+        job = make_job(problem, algorithm, *options)
+        count = math.prod(batch.leading_shape(job, runs))
+        checks.whole(count, "The number of rows x runs", 1, limits.MAX_RUNS)
+        return job
+
+    def solve(call: Call) -> Result:
+        job, frozen = call.job, call.frozen
+        is_inside = is_traced or checks.is_traced(frozen)
+        with team.reporting_failure(), watch.compiling():
+            sequels = [Extras(job, problem, is_inside)] if problem.has_aux else []
+            if problem.sequel is not None:
                 count = math.prod(batch.leading_shape(job, runs))
-                checks.whole(count, "The number of rows x runs", 1, limits.MAX_RUNS)
-                return job
-
-            with watch.compiling():
-                prepared = prepare(problem, job_of, dtype, chosen, checkpoint, is_traced)
-                working, problem, job, frozen = prepared
-                scope.enter_context(flags.in_precision(working))
-                is_traced = is_traced or checks.is_traced(frozen)
-                sequels = [Extras(job, problem, is_traced)] if problem.has_aux else []
-                if problem.sequel is not None:
-                    count = math.prod(batch.leading_shape(job, runs))
-                    sequels.append(problem.sequel.prepare(frozen, problem, count, is_traced))
-
-        if is_traced:
-            _refuse_watching(
-                callback=callback,
-                checkpoint=checkpoint,
-                max_seconds=max_seconds,
-                progress=progress or None,
-            )
+                sequels.append(problem.sequel.prepare(frozen, problem, count, is_inside))
+        if is_inside:
+            watchers = {"callback": callback, "checkpoint": checkpoint, "max_seconds": max_seconds}
+            _refuse_watching(**watchers, progress=progress or None)
             result = _solve_traced(frozen, runs, chosen, devices is not None, spread)
         else:
-            result = Runner(
-                Call(job, frozen, runs, checkpoint, problem, spread), chosen, watch
-            ).solve()
+            result = Runner(call._replace(runs=runs, spread=spread), chosen, watch).solve()
             explaining.name_nan_in_data(problem, frozen.problem, result)
         with explaining.errors_of_callbacks():
             result = functools.reduce(lambda found, each: each.added_to(found), sequels, result)
-        return result if is_traced else trees.as_numpy(result)
+        return result if is_inside else trees.as_numpy(result)
+
+    return carry_out(solve, problem, job_of, dtype, team, watch, checkpoint)
 
 
 def _solve_traced(

@@ -35,7 +35,7 @@ class Call(NamedTuple):
     """A checked call. `job` and `frozen` come from `admit`, and `path` is that of the checkpoint.
 
     `given` is the user's own Problem, whose very args host functions get. Only a study makes
-    its own `choice`.
+    its own `choice`. A call that `tries` its host objective for noise `may_round` to float32 too.
     """
 
     job: Job
@@ -45,6 +45,8 @@ class Call(NamedTuple):
     given: Problem | None = None
     spread: str = "runs"
     choice: Choice | None = None
+    tries: bool = False
+    may_round: bool = False
 
     @property
     def host_args(self) -> tuple[Any, ...] | None:

@@ -3,15 +3,17 @@
 import contextlib
 import dataclasses
 import math
+from operator import itemgetter
 
 import jax
 import numpy as np
 
+from hedepso_jax.core import trees
 from hedepso_jax.core.ledger import Ledger
 from hedepso_jax.core.result import Result, Status
 from hedepso_jax.descent.polish import Polishing, left_to_mend, verdict_of
 from hedepso_jax.descent.vigilance import Verdict
-from hedepso_jax.runner import batch, cautions, explaining, loop, stopped_early
+from hedepso_jax.runner import batch, cautions, explaining, loop, stopped_early, trial
 from hedepso_jax.runner.devices.blocks import Block, deliver, join, never_begun
 from hedepso_jax.runner.devices.memory import is_out_of_memory
 from hedepso_jax.runner.devices.placement import own_runs
@@ -164,7 +166,22 @@ class Runner:
     def _begin(self, indices: np.ndarray) -> Block:
         if self.plan.saved is not None:
             return Block.resumed(indices, self.plan.saved, self.placement, self.plan.executor.begin)
-        return Block(indices, self.plan.executor.begin(indices), indices < 0)
+        block = Block(indices, self.plan.executor.begin(indices), indices < 0)
+        if self.call.tries and indices[0] == 0:
+            self._try(block)
+        return block
+
+    def _try(self, block: Block) -> None:
+        """Charge the first run for the trial of a host objective, or raise its surprise."""
+        state = block.run.state
+        ledger = jax.tree.map(itemgetter(0), state.ledger)
+        found = trial.run(self.job, ledger, self.supervisor, self.call.may_round)
+        if found.is_noisy or found.is_rounded:
+            if self.plan.checkpoint is not None:  # its journal is ignored once it has gone
+                self.plan.checkpoint.path.unlink()
+            raise trial.Surprise(found._replace(calls=found.calls + int(ledger.nfev)))
+        charged = trees.changed(state.ledger, nfev=state.ledger.nfev + np.int32(found.calls))
+        block.run = block.run._replace(state=state.replace(ledger=charged))
 
     def _search(self, blocks: list[Block]) -> None:
         advance, budget = self.plan.executor.advance, int(self.job.start.max_evals)

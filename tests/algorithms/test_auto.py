@@ -171,7 +171,7 @@ def test_a_nan_gradient_is_mended(name):
     assert found.status == CONVERGED and found.fun < 1e-10 and spent(found) < 3000
 
 
-def test_ask_and_tell_make_the_run_of_a_host_function():
+def test_ask_and_tell_make_the_run_of_a_host_function(no_trial):
     spy = HostSpy(lambda x: ripples(x, np))
     found, points = solve(hp.host(spy), max_evals=2500), spy.take()
     assert len(points) == found.nfev == 2500 and found.njev == 0
@@ -205,11 +205,11 @@ def test_a_checkpoint_resumes_and_goes_on_with_a_larger_budget(tmp_path):
     options = {"history": 4, "checkpoint": tmp_path / "run", "tol": 0}
     solve(hp.host(spy), max_evals=1000, callback=lambda so_far: so_far.nfev > 300, **options)
     first = solve(hp.host(spy), max_evals=1000, **options)
-    assert len(spy.take()) == first.nfev == 1000
+    assert len(spy.take()) - 1 == first.nfev == 1000  # each resumption checks one point
     assert_same_bits(first, solve(hp.host(spy), max_evals=1000, history=4, tol=0))
     spy.take()
     more = solve(hp.host(spy), max_evals=4000, **options)
-    assert len(spy.take()) == 3000 and more.nfev == 4000 and more.fun < 1e-9
+    assert len(spy.take()) == 1 + 3000 and more.nfev == 4000 and more.fun < 1e-9
     assert more.history.nfev[0] == 1000 and np.all(np.diff(more.history.nfev) > 0)
     with pytest.raises(ValueError, match="max_evals"):
         solve(hp.host(spy), max_evals=2000, **options)
@@ -226,7 +226,7 @@ def test_another_revisions_checkpoint_goes_on_from_its_best_points(tmp_path):
     assert solve(hp.host(spy), max_evals=1000, checkpoint=path).fun == first.fun
     spy.take()
     more, points = solve(hp.host(spy), max_evals=1500, checkpoint=path), spy.take()
-    assert len(points) == 500 and np.all(points[0] == first.x) and more.fun <= first.fun
+    assert len(points) == 1 + 500 and np.all(points[1] == first.x) and more.fun <= first.fun
 
 
 def kept_call(**options):

@@ -95,8 +95,11 @@ def test_budget_nan_constraints_integers_history_and_checkpoints(name, tmp_path)
     # Those of "auto" may change with its revision.
     pinned = json.loads(ENTRIES.read_text())
     assert entries.pop("header") and (name == "auto" or entries == pinned[name])
+    before = spy.take()
     assert_same_bits(solve(checkpoint=path), result)
-    np.testing.assert_array_equal(spy.take(), points)
+    checked, *after = spy.take()
+    assert checked.tolist() in before.tolist()
+    np.testing.assert_array_equal([*before, *after], points)
 
     failed = solve(hopeless=True, max_evals=400)
     assert failed.status == hp.Status.NOT_FINITE and len(spy.take()) == failed.nfev <= 400

@@ -49,13 +49,20 @@ def test_blocks_follow_the_memory_of_an_accelerator(monkeypatch):
     assert [lanes(memory, 10**5) for memory in (10**6, 8 * 10**9, 80 * 10**9)] == [1, 500, 5000]
 
 
-def test_float64_on_a_tpu_is_refused_before_any_work(monkeypatch, tmp_path):
+def test_a_tpu_gets_float32_and_float64_is_refused_before_any_work(monkeypatch, tmp_path):
     tpu = Accelerator(16 * 10**9, "tpu")
     monkeypatch.setattr(jax, "process_index", lambda _: 0)
     for name in ("devices", "local_devices"):
         monkeypatch.setattr(jax, name, lambda backend=None: [tpu])
-    study = hp.studies.Study("classic/sphere", "de")
-    for call in (solve, lambda: hp.AskTell(BOUNDS), lambda: hp.studies.run(study, tmp_path)):
+    assert hp.studies.Study("classic/sphere", "de").precision == "float32"
+    with pytest.raises(ValueError, match="float32 cannot hold"):
+        solve(args=(1.7e9 + np.arange(len(BOUNDS)),))
+    study = hp.studies.Study("classic/sphere", "de", precision="float64")
+    for call in (
+        lambda: solve(dtype="float64"),
+        lambda: hp.AskTell(BOUNDS, dtype="float64"),
+        lambda: hp.studies.run(study, tmp_path),
+    ):
         with pytest.raises(ValueError, match=r"A TPU has no float64.*Use float32"):
             call()
     assert not list(tmp_path.iterdir())
@@ -152,8 +159,6 @@ def test_a_spread_population_computes_each_point_once(algorithm, is_constrained)
 
 
 def test_each_device_computes_its_share_and_the_result_is_the_same(tmp_path, monkeypatch):
-    # The objective learns its device only if it is traced where it is computed.
-    monkeypatch.setattr(traces, "freeze", lambda job: job)
     counts = collections.Counter()
 
     def counted(x, centre):
@@ -165,13 +170,16 @@ def test_each_device_computes_its_share_and_the_result_is_the_same(tmp_path, mon
         return jax.lax.axis_index(names) if names else -1
 
     options = {"algorithm": hp.algorithm("de", population_size=7), "max_evals": 283, "history": 3}
-    plain = solve(counted, **options, checkpoint=tmp_path / "run", callback=lambda r: r.nfev > 139)
+    plain = solve(**options, checkpoint=tmp_path / "run", callback=lambda r: r.nfev > 139)
     assert plain.nfev == 140
-    spread = solve(counted, **options, checkpoint=tmp_path / "run", spread="population")
+    spread = solve(**options, checkpoint=tmp_path / "run", spread="population")
+    unbroken = solve(**options)
+    # The objective learns its device only if it is traced where it is computed.
+    monkeypatch.setattr(traces, "freeze", lambda job: job)
+    solve(counted, **options, spread="population")
     jax.effects_barrier()
-    # Twenty generations of 4 and 3 points, and a last one that is cut to 3.
-    assert counts == {-1: 140, 0: 20 * 4 + 3, 1: 20 * 3}
-    unbroken = solve(counted, **options)
+    # Forty populations of 4 and 3 points, and a last one that is cut to 3.
+    assert counts == {0: 40 * 4 + 3, 1: 40 * 3}
     jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, rtol=1e-9), spread, unbroken)
 
 

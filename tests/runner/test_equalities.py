@@ -153,7 +153,7 @@ def test_a_function_without_forward_mode():
     assert problem.violation(result.x) == 0
 
 
-def test_host_functions_are_called_once_for_each_evaluation():
+def test_host_functions_are_called_once_for_each_evaluation(no_trial):
     objective, circle = HostSpy(np.sum), HostSpy(lambda x: x @ x - 1e-12)
     bounds = [(-1e-3, 1e-3)] * 2
     problem = hp.Problem(hp.host(objective), bounds, constraints=equal(hp.host(circle)))

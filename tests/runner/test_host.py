@@ -83,7 +83,7 @@ def test_a_bad_output_is_named(output, message):
 
 
 @pytest.mark.parametrize("is_constrained", [False, True])
-def test_ask_and_tell_make_the_run_of_minimize(precision, is_constrained):
+def test_ask_and_tell_make_the_run_of_minimize(precision, is_constrained, no_trial):
     def limit(x):
         return np.array([x[0] + x[1] - 1, -x[2]])
 

@@ -262,7 +262,6 @@ SIDES = st.tuples(
 )
 
 
-@pytest.mark.filterwarnings("ignore:.*float32 has few numbers between them")
 @pytest.mark.parametrize("size", [4, 13])
 @settings(max_examples=12)
 @given(
@@ -275,7 +274,12 @@ def test_any_box_budget_and_population(precision, size, sides, budget, seed):
     bounds = np.array([(low, low + width) for low, width in sides])
     algorithm = hp.HeDEPSO(population_size=size, accompany="independent", polish=hp.LBFGS())
     options = {"args": (0.1,), "algorithm": algorithm, "max_evals": budget, "seed": seed}
-    result = hp.minimize(hp.host(HOST_SPY), bounds, **options)
+    try:
+        result = hp.minimize(hp.host(HOST_SPY), bounds, **options)
+    except ValueError as error:
+        steps = np.diff(bounds)[:, 0] / np.spacing(np.abs(bounds).max(axis=1).astype(precision))
+        assert "too few numbers" in str(error) and np.any((steps > 0) & (steps < 1000))
+        return
     points = HOST_SPY.take()
     assert len(points) == result.nfev <= budget
     assert np.all((bounds[:, 0] <= points) & (points <= bounds[:, 1]))

@@ -169,7 +169,7 @@ def test_sigterm_saves_and_then_ends_the_process(tmp_path):
 
 
 @pytest.mark.parametrize("exits", [False, True])
-def test_a_users_own_handler_decides_whether_the_search_ends(exits, tmp_path):
+def test_a_users_own_handler_decides_whether_the_search_ends(exits, tmp_path, no_trial):
     def handler(*_):
         seen.append(1)
         if exits:

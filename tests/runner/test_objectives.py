@@ -158,10 +158,9 @@ def test_noise_with_every_kind_of_variable():
     assert (found.x["layers"], found.x["bore"], found.x["fixed"]) == (2, 8, 3)
 
 
-def test_a_noisy_search_that_stops_warns_and_resumes(tmp_path):
+def test_a_noisy_search_that_stops_resumes(tmp_path):
     options = {"checkpoint": tmp_path / "run"}
-    with pytest.warns(hp.HeDEPSOWarning, match="luckiest"):
-        solve(hp.noisy(shaken), callback=lambda so_far: so_far.nfev > 500, **options)
+    solve(hp.noisy(shaken), callback=lambda so_far: so_far.nfev > 500, **options)
     for _ in range(2):
         assert_same_bits(solve(hp.noisy(shaken), **options), solve(hp.noisy(shaken)))
 
@@ -223,7 +222,7 @@ def test_a_checkpoint_with_more_runs_computes_only_the_new_ones(tmp_path, centre
     solve(fun, centre, **options)
     first = len(calls)
     more = solve(fun, centre, runs=3, **options)
-    assert len(calls) == 3 * first == more.nfev.sum()
+    assert len(calls) - 1 == 3 * first == more.nfev.sum()  # one call checks the function
     assert_same_bits(more, solve(fun, centre, runs=3, **options | {"checkpoint": None}))
     with pytest.raises(ValueError, match=r"runs \(3 there, 2 here"):
         solve(fun, centre, runs=2, **options)

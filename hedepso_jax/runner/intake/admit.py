@@ -1,23 +1,18 @@
 """Traces a job's functions, and refuses a trace that is not the function that the user wrote."""
 
 import warnings
-from collections.abc import Hashable
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from hedepso_jax.core import checks, flags, resolution, trees
+from hedepso_jax.core import checks, flags, trees
 from hedepso_jax.problem.problem import Problem
 from hedepso_jax.runner import debugging
 from hedepso_jax.runner.compiling import traces
-from hedepso_jax.runner.compiling.programs import Shelf
 from hedepso_jax.runner.intake import handing, indices, noise, precision, probes, spoilt
 from hedepso_jax.runner.intake.precision import FLOAT32, FLOAT64, OtherPrecision
 from hedepso_jax.runner.job import Job, with_fixed_type
-
-# Some checks take another trace, which functions that have passed them are spared.
-_PASSED: Shelf[list[bool]] = Shelf(192)
 
 
 class Admitted(NamedTuple):
@@ -60,7 +55,7 @@ def _traced(job: Job) -> tuple[Problem, Problem]:
 
 def admit(job: Job) -> Admitted:
     """Trace and check a job from `make_job`."""
-    if flags.is_on("disable_jit") and not checks.is_traced((job, jax.device_put(np.int32(0)))):
+    if flags.is_on("disable_jit") and not (checks.is_traced(job) or checks.is_inside_jit()):
         as_given = any(map(handing.needs_digits, handing.data_of(job.problem)))
         job = job.evaluated_with(problem=debugging.untraced(job.problem, as_given))
     before = noise.global_state()
@@ -71,11 +66,10 @@ def admit(job: Job) -> Admitted:
             raise
         return _on_host(job)
     has_drawn = noise.global_state() != before
-    if checks.is_traced(frozen) and precision.is_widened():
+    if precision.is_widened() and (checks.is_traced(frozen) or checks.is_inside_jit()):
         raise OtherPrecision("it is inside jit, vmap or grad, in float32. Call it outside them")
 
-    passed = _PASSED.get(_stamp(job.problem, frozen), list)
-    if traces.bound_functions(frozen) and (has_drawn or not passed):
+    if traces.bound_functions(frozen):
         noise.check_functions(frozen, has_drawn, lambda: _frozen(job, attempt))
         _check_precision(job, attempt, frozen)
         if _differs_from_pandas(job.problem, attempt, frozen):
@@ -83,27 +77,8 @@ def admit(job: Job) -> Admitted:
     spoilt.refuse(frozen, handing.data_of(job.problem))
     indices.refuse(frozen)
     noise.check_algorithm(job)
-    passed[:] = [True]
     problem = jax.tree.map(with_fixed_type, attempt)
     return Admitted(job.evaluated_with(problem=problem), job.evaluated_with(problem=frozen))
-
-
-def _stamp(given: Problem, frozen: Problem) -> Hashable:
-    """What the functions say and compute, with a sample of what they close over."""
-
-    def of_constant(constant: object) -> Hashable:
-        array = handing.as_numbers(constant)
-        return None if array is None else hash(resolution.sample(array).tobytes())
-
-    functions = trees.unwrap_static([given.function, *(c.function for c in given.conditions)])
-    functions = [getattr(getattr(each, "fun", None), "content", each) for each in functions]
-    return (
-        flags.users_precision(),
-        *(hash(getattr(each, "__code__", type(each))) for each in functions),
-        *(hash((b.trace, *map(of_constant, b.constants))) for b in traces.bound_functions(frozen)),
-        # A gap or a label may change what pandas computes, so columns are always judged.
-        *(object() for _ in _from_pandas(handing.data_of(given))),
-    )
 
 
 def _check_precision(job: Job, attempt: Problem, frozen: Problem) -> None:

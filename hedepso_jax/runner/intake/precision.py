@@ -35,11 +35,11 @@ def _read(dtype: Any) -> np.dtype:
     raise ValueError(f"dtype must be 'float64' or 'float32', but is {dtype!r}.")
 
 
-def candidates(dtype: Any, device: jax.Device, is_traced: bool = False) -> list[np.dtype]:
+def candidates(dtype: Any, device: jax.Device) -> list[np.dtype]:
     """The precisions in which to try a call, in order."""
     if dtype is not None:
         return [_read(dtype)]
-    if is_traced or flags.is_on("disable_jit"):
+    if checks.is_inside_jit() or flags.is_on("disable_jit"):
         return [flags.users_precision()]
     return [FLOAT32] if device.platform == "tpu" else [FLOAT64, FLOAT32]
 

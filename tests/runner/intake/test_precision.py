@@ -232,7 +232,8 @@ def test_a_study_takes_its_precision_as_a_call_does_or_else_from_its_folder(tmp_
         problem = hp.Problem(loss, BOX, name="bowl")
         study = hp.studies.Study(problem, "de", runs=runs, max_evals=40, **options)
         found = hp.studies.run(study, out, progress=False).runs
-        assert list(found["value"]) == pytest.approx([loss(np.array(x)) for x in found["x"]], 1e-5)
+        own = [float(loss(np.array(x))) for x in found["x"]]
+        assert list(found["value"]) == pytest.approx(own, rel=1e-5)
         return set(found["precision"])
 
     tied = tied_to_float32()[1]
