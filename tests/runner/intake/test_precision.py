@@ -231,10 +231,11 @@ def test_a_study_takes_its_precision_as_a_call_does_or_else_from_its_folder(tmp_
     def precision_of(loss, out=None, runs=1, **options):
         problem = hp.Problem(loss, BOX, name="bowl")
         study = hp.studies.Study(problem, "de", runs=runs, max_evals=40, **options)
-        found = hp.studies.run(study, out, progress=False).runs
+        results = hp.studies.run(study, out, progress=False)
+        found = results.runs
         own = [float(loss(np.array(x))) for x in found["x"]]
         assert list(found["value"]) == pytest.approx(own, rel=1e-5)
-        return set(found["precision"])
+        return set(results.cells["precision"])
 
     tied = tied_to_float32()[1]
     assert precision_of(jnp.sum) == precision_of(tied["host"]) == {"float64"}
