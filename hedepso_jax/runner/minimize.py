@@ -113,7 +113,8 @@ def minimize(
     """
     chosen = read_devices(devices, of_all_processes=True)
     is_traced = checks.is_traced((fun, args, seed)) or checks.is_inside_jit()
-    team = Team(own(chosen) if is_traced else chosen)  # a traced call is its own process's business
+    # A traced call is its own process's business.
+    team = Team(own(chosen) or read_devices(None) if is_traced else chosen)
     with team.reporting_failure():
         problem = as_problem(fun, bounds, args, constraints, integrality, x0, has_aux)
         runs, has_rows = read_runs(runs), problem.table is not None or rows.is_each(x0)
