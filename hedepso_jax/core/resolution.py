@@ -12,6 +12,7 @@ _SAMPLE = 512
 _WIDEST_TABLE = 64  # columns that are judged one by one
 # Rounding does harm above this share of the span. Large numbers are often times, which need more.
 _HARMFUL, _HARMFUL_IF_LARGE = 1e-3, 1e-5
+_HARMFUL_IN_GAP = 5e-3  # of the distance between neighbours on an axis of large numbers
 # A smaller span, as a share of the size, may be the rounding noise of a constant.
 _NOISE, _NOISE_IF_LARGE = 1e-9, 1e-13
 
@@ -98,7 +99,7 @@ def _is_blurred(column: np.ndarray, dtype: np.dtype) -> bool:
     gaps = gaps[gaps != 0]
     is_axis = len(gaps) >= 2 and (np.all(gaps > 0) or np.all(gaps < 0))
     # A long axis may be resolved as a whole, and still lose the distances between its neighbours.
-    is_coarse |= bool(is_axis and step > _HARMFUL * np.quantile(np.abs(gaps), 0.25))
+    is_coarse |= bool(is_axis and step > _HARMFUL_IN_GAP * np.quantile(np.abs(gaps), 0.25))
     if column.dtype == dtype:  # rounded before it came here, unless it holds small whole numbers
         is_exact = size <= largest_whole(dtype) and not np.any(column % 1)
         return bool(is_coarse and not is_exact and (is_far or is_axis))

@@ -178,6 +178,7 @@ def test_float64_has_its_limits_too():
         np.diff(np.linspace(0, 1000, 9999)),
         np.diff(np.linspace(0, 1000, 9999, dtype=np.float32)),
         np.arange(1990.0, 2025),
+        np.linspace(2.4e9, 2.5e9, 1001, dtype=np.float32),
         1e6 + np.arange(9.0),
         np.full(5, 1.7e9 + 1),
         np.exp(-(np.linspace(-30, 30, 99) ** 2)),
