@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import jax
 import numpy as np
 
-from hedepso_jax.core import flags, named, result_plot, trees
+from hedepso_jax.core import flags, named, result_plot, tracing, trees
 from hedepso_jax.core.types import PyTree
 from hedepso_jax.fitting import data, misfit
 from hedepso_jax.problem.host import HostFunction
@@ -33,9 +33,17 @@ def _called(
     function: Callable[..., Any], has_aux: bool, dtype: np.dtype, params: PyTree, *args: PyTree
 ) -> PyTree:
     if not isinstance(function, HostFunction):
-        with flags.in_precision(dtype):
-            output = function(named.map_in_order(jax.device_put, params), *args)
-            return jax.device_get(value_and_extras(output)[0] if has_aux else output)
+        structures = []
+
+        def leaves() -> list[Any]:
+            output = function(named.map_in_order(jax.numpy.asarray, params), *args)
+            found, rebuild = trees.flatten(value_and_extras(output)[0] if has_aux else output)
+            structures.append(rebuild)
+            return found
+
+        with flags.turned_off(), flags.in_precision(dtype):
+            traced = tracing.trace(leaves)
+            return structures[0](jax.device_get(jax.core.eval_jaxpr(traced.jaxpr, traced.consts)))
     if function.vectorized:
         output = function.fun.content(
             named.map_in_order(lambda leaf: np.asarray(leaf)[None], params), *args

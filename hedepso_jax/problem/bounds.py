@@ -147,10 +147,11 @@ def _as_sides(bounds: Any, is_for_fit: bool) -> Box | None:
     """Read `curve_fit`'s (lows, highs), or return None if the bounds are not in that form.
 
     For two variables it has the shape of two pairs, so it is refused where both readings are valid.
-    Tuples in a list are always pairs. So are tuples in a tuple and lists in a list, except in a
-    fit, where people also write their lows and highs that way.
+    Tuples in a list are always pairs. So are tuples in a tuple, lists in a list and an array,
+    except in a fit, where people also write their lows and highs that way.
     """
-    if type(bounds) not in (list, tuple) or len(bounds) != 2 or checks.is_traced(bounds):
+    is_listed = isinstance(bounds, list | tuple | np.ndarray) and _length(bounds) == 2
+    if not is_listed or checks.is_traced(bounds):
         return None
     is_tuple, has_tuples = type(bounds) is tuple, all(type(side) is tuple for side in bounds)
     if not (is_tuple and not has_tuples) and not (is_for_fit and is_tuple == has_tuples):

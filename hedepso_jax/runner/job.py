@@ -125,7 +125,8 @@ def with_fixed_type(leaf: Any) -> Array:
             f"or {resolution.WIDEN}."
         )
     with np.errstate(over="ignore"):
-        return array.astype(dtype, copy=False)
+        # A new object, since JAX may remember the user's own in another precision.
+        return array.astype(dtype, copy=False).view()
 
 
 def _check_room(budget: Whole, population: int, kept: int, problem: Problem) -> None:

@@ -35,7 +35,7 @@ class Call(NamedTuple):
     """A checked call. `job` and `frozen` come from `admit`, and `path` is that of the checkpoint.
 
     `given` is the user's own Problem, whose very args host functions get. Only a study makes
-    its own `choice`. A call that `tries` its host objective for noise `may_round` to float32 too.
+    its own `choice`. A call that `tries` its host functions `may_round` to float32 as a result.
     """
 
     job: Job

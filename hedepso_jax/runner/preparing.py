@@ -6,7 +6,7 @@ from typing import TypeVar
 
 from jax.typing import DTypeLike
 
-from hedepso_jax.core import checks, flags
+from hedepso_jax.core import flags
 from hedepso_jax.problem.problem import Problem
 from hedepso_jax.runner import trial
 from hedepso_jax.runner.checkpoint.file import stored_request
@@ -36,19 +36,19 @@ def carry_out(
         stored = team.share(path is not None and team.leads and stored_request(path))[0] or {}
         # A checkpoint that holds work decides whatever the call leaves open.
         dtype = stored.get("precision") if dtype is None else dtype
-        calls = max(int(stored.get("spent", 0)) - given.spent, 0) * given.is_host
+        calls = max(int(stored.get("spent", 0)) - given.spent, 0)
         options = precision.candidates(dtype, team.devices[0])
 
     def attempt(found: Trial) -> Solved:
         def prepare() -> Call:
             check_precision(team.devices[0])
-            may_round = checks.float_type() != options[-1]
+            may_round = precision.is_widened() and len(options) > 1
             if found.is_rounded and may_round:
                 raise precision.OtherPrecision(
-                    "the objective rounds as float32 does. To override that, give dtype='float64'"
+                    "a host function rounds as float32 does. To override that, give dtype='float64'"
                 )
             problem = trial.applied(given, found)
-            tries = given.is_host and not (given.is_noisy or found.calls) and team.is_alone
+            tries = given.uses_host and not given.is_noisy and found == Trial() and team.is_alone
             jobs = admit(make_job(problem))
             return Call(*jobs, None, path, problem, tries=tries, may_round=may_round)
 

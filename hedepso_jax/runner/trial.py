@@ -1,7 +1,7 @@
-"""A few more calls of a host objective after its first population, since it has no trace to read.
+"""A few more calls of the host functions after the first population, since they have no trace.
 
-They show whether it is noisy, and whether it rounds to float32, which would hide the short steps of
-finite differences in float64. If so, the search starts again in a way that suits it.
+They show whether the objective is noisy, and whether a function rounds to float32, which would hide
+the short steps of finite differences in float64. If so, the search starts again to suit it.
 """
 
 import functools
@@ -11,10 +11,10 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from hedepso_jax.algorithms.auto.local import Local
 from hedepso_jax.core import trees
 from hedepso_jax.core.ledger import Ledger
 from hedepso_jax.core.types import PyTree
-from hedepso_jax.descent.averaging import LEAST_EVALS
 from hedepso_jax.problem.evaluation import valued
 from hedepso_jax.problem.host import host
 from hedepso_jax.problem.problem import Problem
@@ -22,11 +22,13 @@ from hedepso_jax.runner.job import Job
 from hedepso_jax.runner.supervisor import Supervisor
 
 _REPEATS = 4  # of a value with few digits, such as a count, whose draws may agree by chance
-_MOST_CALLS = _REPEATS + 2
-_SHORT_STEP, _LONG_STEP = 2.0**-26, 2.0**-12  # those of differences in float64 and in float32
+# The first steps are as short as float32 can take, and uneven, so that its rounding shows.
+_STEPS = np.array([0, 1, 2.7, 4.1, 2000]) * 2.0**-23
+_MOST_CALLS = _REPEATS + len(_STEPS) - 1
 # These are shares of a value. A sum in another order changes it by less than the first. A smooth
-# function that the long step changes by the second is also changed by the short one.
+# function that the last step changes by the second is also changed by the others.
 _ROUNDING, _VISIBLE = 1e-12, 1e-5
+_ROUGH = 0.03  # of the change over the short steps: a miss of their parabola that spoils a slope
 
 
 class Trial(NamedTuple):
@@ -44,47 +46,65 @@ class Surprise(Exception):
         self.trial = trial
 
 
-def _neighbours(problem: Problem, x: np.ndarray) -> list[np.ndarray]:
-    """A point that float32 takes for `x`, and one that it does not."""
+def _line(problem: Problem, x: np.ndarray) -> np.ndarray:
+    """The points that lie `_STEPS` from `x`, toward the middle of the bounds."""
     low, high = map(np.asarray, problem.box.limits())
-    with np.errstate(over="ignore"):
-        rounded = x.astype(np.float32).astype(float)
-    step = np.copysign(np.where(x == 0, np.minimum(high - low, 1), x), rounded - x)
-    moved = (np.clip(rounded + share * step, low, high) for share in (_SHORT_STEP, _LONG_STEP))
-    is_whole = False if problem.integrality is None else problem.integrality
-    return [np.where(is_whole, x, point) for point in moved]
+    size = np.minimum(np.where(x == 0, 1, np.abs(x)), high - low)
+    size = size if problem.integrality is None else np.where(problem.integrality, 0, size)
+    return x + _STEPS[:, None] * np.where(high - x >= x - low, size, -size)
+
+
+def _change(before: np.ndarray, after: np.ndarray) -> float:
+    """The relative change. A call that failed or was halted shows none."""
+    size = np.abs([before, after]).max()
+    return float(np.abs(after - before).max() / size) if 0 < size < np.inf else 0.0
+
+
+@np.errstate(all="ignore")
+def _is_rough(outputs: np.ndarray) -> bool:
+    """Whether outputs at the short steps miss the parabola through the first three."""
+    (b, c, d), changes = _STEPS[1:4], outputs[1:] - outputs[0]
+    expected = d * ((d - c) / b * changes[0] - (d - b) / c * changes[1]) / (b - c)
+    miss = np.abs(changes[2] - expected).max()
+    return bool(
+        miss > _ROUGH * np.abs(changes).max() and miss > 100 * _ROUNDING * np.abs(outputs).max()
+    )
 
 
 def run(job: Job, ledger: Ledger, supervisor: Supervisor, may_round: bool) -> Trial:
-    """Try the best point of a first population again, if the budget has room for a new start."""
+    """Evaluate the best point of a first population again, and then some points beside it."""
     problem, value, calls = job.problem, np.asarray(ledger.best_score.value), 0
-    left = min(ledger.search_evals, ledger.max_evals - ledger.nfev - LEAST_EVALS) - ledger.nfev
-    if left < _MOST_CALLS or not np.isfinite(value):
+    if ledger.search_evals - ledger.nfev < _MOST_CALLS or not np.isfinite(value):
         return Trial()
+    hosts = {label: call for label, call in enumerate(job.evaluator.host_calls) if call}
 
-    def change_at(x: np.ndarray) -> float:
-        """It is NaN if the search was halted, so that nothing is concluded."""
+    def outputs_at(x: np.ndarray) -> list[np.ndarray]:
         nonlocal calls
-        role = problem.host_call, len(problem.conditions), problem.box.layout
-        outputs, answered = supervisor.call(*role, x[None], None, np.ones(1, bool))
-        calls += int(answered[0])
-        with np.errstate(all="ignore"):
-            found = np.asarray(valued(problem, outputs, False)[0])[0]
-            return (
-                0.0 if found == value else abs(found - value) / np.maximum(abs(found), abs(value))
-            )
+        point = problem.box.layout, x[None], None, np.ones(1, bool)
+        found = [supervisor.call(call, label, *point) for label, call in hosts.items()]
+        calls += int(problem.is_host and found[-1][1][0])
+        return [outputs[0] for outputs, _ in found]
 
     x = np.asarray(jax.device_get(problem.box).values(ledger.best))
-    repeats = _REPEATS if round(float(value), 4) == value else 1
-    # A fit cannot average, but long steps see past the jitter of float32.
-    least = _VISIBLE if problem.loss else max(_ROUNDING, 8 * np.finfo(x.dtype).eps)
-    if any(change_at(x) > least for _ in range(repeats)):
-        return Trial(calls, is_noisy=True)
-    near, far = _neighbours(problem, x)
+    # A descent cannot average, but long steps see past the jitter of float32.
+    can_average = problem.loss is None and not isinstance(job.algorithm, Local)
+    least = max(_ROUNDING, 8 * np.finfo(x.dtype).eps) if can_average else _VISIBLE
+    for _ in range(_REPEATS if problem.is_host and round(float(value), 4) == value else 1):
+        centre = outputs_at(x)
+        again = valued(problem, centre[-1][None], False)[0][0] if problem.is_host else value
+        if _change(value, np.asarray(again)) > least:
+            return Trial(calls, is_noisy=True)
     has_steps = job.algorithm.polish is not None or job.algorithm._stops_by_itself
-    is_rounded = may_round and has_steps and np.any(near != x) and change_at(near) == 0
-    is_rounded = is_rounded and change_at(far) > _VISIBLE
-    return Trial(calls, is_rounded=bool(is_rounded))
+    has_room = ledger.max_evals >= 2 * (ledger.nfev + _MOST_CALLS)
+    _, *near, far = _line(problem, x)
+    if not (may_round and has_steps and has_room and np.any(far != x)):
+        return Trial(calls)
+    lines = list(map(np.array, zip(centre, *map(outputs_at, near), strict=True)))
+    is_rounded, level = any(map(_is_rough, lines)), [np.all(line == line[0]) for line in lines]
+    if any(level) and not is_rounded:
+        changes = np.array(list(map(_change, centre, outputs_at(far))))
+        is_rounded = bool(np.any(changes[level] > _VISIBLE))
+    return Trial(calls, is_rounded=is_rounded)
 
 
 def _without_key(fun: Callable[..., Any], x: PyTree, key: object, *args: PyTree) -> Any:

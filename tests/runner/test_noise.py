@@ -53,6 +53,8 @@ def test_a_simulator_that_turns_out_to_be_noisy_is_averaged(kind, options):
 def test_what_noise_rules_out_is_refused_with_the_cause():
     with pytest.raises(ValueError, match=r"two values at one point.*misleads a descent"):
         hp.minimize(hp.host(Simulator()), BOX, algorithm="local")
+    with pytest.raises(ValueError, match=r"two values at one point.*max_evals"):
+        hp.minimize(hp.host(Simulator()), BOX, max_evals=100)
     with pytest.raises(ValueError, match=r"two values at one point.*Fix the seed"):
         hp.least_squares(hp.host(Simulator()), BOX)
 
@@ -68,14 +70,32 @@ def test_a_sum_in_another_order_is_no_noise():
     assert hp.minimize(hp.host(shuffled), BOX, algorithm="local").x == pytest.approx(1, abs=1e-6)
 
 
-def test_a_simulator_that_rounds_to_float32_still_has_slopes():
+def test_a_simulator_that_rounds_to_float32_still_has_slopes(new_user):
     t = np.linspace(0, 3, 20)
 
-    def model(p, t):
+    def all_along(p, t):
         return np.float32(p[0]) * np.exp(-np.float32(p[1]) * t.astype(np.float32))
 
-    found = hp.fit(hp.host(model), t, 2.5 * np.exp(-1.3 * t), [(0, 9)] * 2)
-    assert found.x == pytest.approx([2.5, 1.3], abs=1e-3) and not found.undetermined.any()
+    def in_part(p, t):
+        return p[0] * np.asarray(jnp.exp(-p[1] * t), float)
+
+    for model in (all_along, in_part):
+        found = hp.fit(hp.host(model), t, 2.5 * np.exp(-1.3 * t), [(0, 9)] * 2)
+        assert found.x == pytest.approx([2.5, 1.3], abs=1e-3) and found.nfev < 2000
+    disc = hp.Constraints(hp.host(lambda x: float(jnp.sum(jnp.asarray(x) ** 2) - 2)))
+    found = hp.minimize(jnp.sum, [(-5, 5)] * 2, constraints=disc, max_evals=1000)
+    assert found.fun == pytest.approx(-2, abs=1e-4)
+
+
+@pytest.mark.parametrize(
+    "function",
+    [lambda x: 1e9 + bowl(x), lambda x: np.abs(x - 1).sum(), lambda x: np.sin(300 * x).sum(), bowl],
+    ids=["offset", "kink", "quick", "zero"],
+)
+@pytest.mark.parametrize("x0", [[1, 1, 1], [0, 0, 0], [-6, 0.3, 6]], ids=str)
+def test_one_that_does_not_stays_in_float64(new_user, function, x0):
+    found = hp.minimize(hp.host(function), BOX, x0=x0, algorithm="local", max_evals=40)
+    assert found.x.dtype == np.float64
 
 
 @pytest.mark.parametrize(

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Jaxpr, Literal, Var
 
-from hedepso_jax.core import checks, trees
+from hedepso_jax.core import checks, tracing, trees
 from hedepso_jax.core.types import Array, PyTree
 from hedepso_jax.problem import rows
 from hedepso_jax.problem.constraints import Condition
@@ -101,7 +101,7 @@ def _traced(
         return compute(*rebuild(map(_widened, leaves)), x)
 
     with np.errstate(over="ignore"):  # a cap of 1e100 is infinity in float32, and rightly so
-        traced = jax.make_jaxpr(flat)(jax.ShapeDtypeStruct((dim,), checks.float_type()), *leaves)
+        traced = tracing.trace(flat, jax.ShapeDtypeStruct((dim,), checks.float_type()), *leaves)
     jaxpr = traced.jaxpr
     constants = dict(zip(jaxpr.constvars, traced.consts, strict=True))
     parts = jax.tree.leaves((function, data), is_leaf=lambda part: isinstance(part, trees.Held))

@@ -41,16 +41,19 @@ def _first_attempt(job: Job) -> tuple[Problem, Problem]:
 
 def _traced(job: Job) -> tuple[Problem, Problem]:
     try:
-        return _first_attempt(job)
-    except (TypeError, ValueError) as error:
+        with warnings.catch_warnings():
+            if precision.is_widened():  # JAX would round x to the type of that array
+                warnings.filterwarnings("error", "scatter inputs have incompatible types")
+            return _first_attempt(job)
+    except (TypeError, ValueError, FutureWarning):
         if not precision.is_widened():
             raise
-        with flags.in_precision(FLOAT32):
-            _first_attempt(job)  # which raises a fault that has another cause
-        raise OtherPrecision(
-            "a function needs x to match a float32 array that was made outside it. "
-            "Make that array with NumPy, or pass it in args"
-        ) from error
+    with flags.in_precision(FLOAT32):
+        _first_attempt(job)  # which raises a fault that has another cause
+    raise OtherPrecision(
+        "a function needs x to match a float32 array that was made outside it. "
+        "Make that array with NumPy, or pass it in args"
+    )
 
 
 def admit(job: Job) -> Admitted:

@@ -19,10 +19,19 @@ def _broadcast(array: np.ndarray, *, shape: Any, broadcast_dimensions: Any, **_:
     return np.broadcast_to(np.expand_dims(array, new_axes), shape)
 
 
-# These are the operations by which JAX prepares an index, and `jnp.arange` makes one.
+def _slice(array: np.ndarray, *, start_indices: Any, limit_indices: Any, strides: Any) -> Any:
+    return array[tuple(map(slice, start_indices, limit_indices, strides or [1] * array.ndim))]
+
+
+# These are the operations by which people and JAX usually prepare an index.
 _IN_NUMPY: dict[str, Callable[..., Any]] = {
     "lt": lambda a, b, **_: a < b,
     "add": lambda a, b, **_: a + b,
+    "sub": lambda a, b, **_: a - b,
+    "mul": lambda a, b, **_: a * b,
+    "slice": _slice,
+    "squeeze": lambda a, *, dimensions, **_: a.squeeze(dimensions),
+    "reshape": lambda a, *, new_sizes, **_: a.reshape(new_sizes),
     "select_n": lambda which, *cases, **_: np.choose(which, cases),
     "convert_element_type": lambda a, *, new_dtype, **_: a.astype(new_dtype),
     "broadcast_in_dim": _broadcast,

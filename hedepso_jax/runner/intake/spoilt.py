@@ -1,12 +1,12 @@
 """Refuses data that would reach a trace without their mask, or with too few digits."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 
 import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Jaxpr, JaxprEqn, Literal
 
-from hedepso_jax.core import checks, resolution
+from hedepso_jax.core import checks, resolution, tracing
 from hedepso_jax.problem.problem import Problem
 from hedepso_jax.runner.compiling.traces import bound_functions
 from hedepso_jax.runner.intake import handing, probes
@@ -49,13 +49,21 @@ def _is_copy(array: np.ndarray, original: np.ndarray) -> bool:
     return np.array_equal(resolution.sample(array), cast, equal_nan=True)
 
 
+def _programs(frozen: Problem) -> Iterator[tuple[Jaxpr, dict[object, np.ndarray]]]:
+    """Each trace with the arrays that go into it, and the same for any `jit` inside."""
+    for bound in bound_functions(frozen):
+        yield bound.trace.jaxpr, probes.inputs_of(frozen, bound)
+        for inner in tracing.with_constants(bound.trace.jaxpr):
+            constants = dict(zip(inner.jaxpr.constvars, inner.consts, strict=True))
+            yield inner.jaxpr, probes.at_hand(constants)
+
+
 def refuse(frozen: Problem, given: Iterable[object] = ()) -> None:
     """Judge the numbers that go into a problem's traces. Some may be copies of the data `given`."""
     arrays = [(leaf, handing.as_numbers(leaf)) for leaf in given]
     masked = [array for leaf, array in arrays if array is not None and np.ma.is_masked(leaf)]
     lost = [array for _, array in arrays if array is not None and _is_lost(array)]
-    for bound in bound_functions(frozen):
-        jaxpr, inputs = bound.trace.jaxpr, probes.inputs_of(frozen, bound)
+    for jaxpr, inputs in _programs(frozen):
         literals = (atom for eqn in jaxpr.eqns for atom in eqn.invars if isinstance(atom, Literal))
         for variable, array in [*inputs.items(), *((a, np.asarray(a.val)) for a in literals)]:
             if any(_is_copy(array, each) for each in masked) and _uses(jaxpr, variable):

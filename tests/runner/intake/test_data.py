@@ -146,6 +146,7 @@ SPOILT = {
     "squares": lambda: admitted(lambda p, t: sine(p, t**2), np.arange(0, 100_000, 100)),
     "rows": lambda: admitted(sine, hp.each([STAMPS, STAMPS + 5])),
     "a small number in the code": lambda: admitted(lambda p: 1e-50 * p[0]),
+    "closure in a jit": lambda: admitted(jax.jit(lambda p: sine(p, STAMPS / 3))),
     "closure": lambda: admitted(lambda p: sine(p, STAMPS)),
     "closure, all one": lambda: admitted(lambda p, t=STAMPS[:9]: sine(p, t)),
     "closure, wrapped round": lambda: admitted(lambda p: sine(p, MILLISECONDS)),

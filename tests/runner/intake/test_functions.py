@@ -102,6 +102,7 @@ INDEXING = {
     "an array in a jit": lambda x, i: jax.jit(lambda x: x[np.array([0, i])].sum())(x),
     "an array": lambda x, i: x[jnp.array([0, i])].sum(),
     "a range": lambda x, i: x[jnp.arange(i + 1)].sum(),
+    "counted from 1": lambda x, i: x[jnp.array([[1, 0], [i + 1, 0]])[:, 0] - 1].sum(),
     "a column": lambda x, i: x.reshape(1, 3)[:, i].sum(),
     "in a loop": lambda x, i: jax.lax.fori_loop(0, 2, lambda _, total: total + x[i], 0.0),
 }

@@ -242,3 +242,48 @@ def test_a_study_takes_its_precision_as_a_call_does_or_else_from_its_folder(tmp_
     assert precision_of(tied["key"]) == {"float32"}
     assert precision_of(jnp.sum, tmp_path, precision="float32") == {"float32"}
     assert precision_of(jnp.sum, tmp_path, runs=2) == {"float32"}
+
+
+def closing_over(t, y):
+    """Ways to fit y = 3·t, of which JAX remembers the NumPy arrays."""
+    zero, key = jnp.zeros(()), jax.random.key(0)
+
+    def plain(x):
+        return jnp.sum((x[0] * t - y) ** 2) + x[1] ** 2
+
+    def body(x, _):
+        return x, plain(x)
+
+    jitted = jax.jit(plain)
+    return {
+        "jit": jitted,
+        "converted": jax.jit(lambda x: jnp.sum((x[0] * jnp.array(t) - jnp.array(y)) ** 2)),
+        "scan": lambda x: jax.lax.scan(body, x, length=2)[1].sum(),
+        "carry": lambda x: jitted(x) + jax.lax.fori_loop(0, 2, lambda _, s: s + 0 * x[0], zero),
+        "key": lambda x: jitted(x) + 0 * jax.random.normal(key),
+        "written": lambda x: plain(zero.repeat(2).at[:].set(x)),
+    }
+
+
+@pytest.mark.parametrize("is_called_first", [False, True])
+@pytest.mark.parametrize("name", ["jit", "converted", "scan", "carry", "key", "written"])
+def test_the_users_own_traces_and_ours_leave_each_other_their_precision(name, is_called_first):
+    t = np.linspace(0.1, 5, 50)
+    loss = closing_over(t, 3 * t)[name]
+    if is_called_first:
+        loss(jnp.ones(2))
+    found = quickly(loss, BOX, callback=lambda _: jnp.exp(t) is None)
+    is_double = name in ("jit", "converted", "scan")
+    assert found.x.dtype == (np.float64 if is_double else np.float32)
+    assert found.x[0] == pytest.approx(3, abs=1e-10 if is_double else 1e-4)
+    assert loss(found.x) < 1e-5 and jnp.exp(t).dtype == np.float32
+
+
+def test_so_do_the_data_of_a_fit_that_a_jit_has_seen():
+    y = 2 * np.sin(2 * np.pi * TIMES / 3600 + 0.5)
+    other = jax.jit(lambda a: a * TIMES - y)
+    other(1.0)
+    found = hp.fit(jax.jit(wave), TIMES, y, [(0, 10), (-3, 3)], algorithm="local", x0=[1, 0])
+    np.testing.assert_allclose(found.x, [2, 0.5], atol=1e-7)
+    assert np.abs(found.plot().figure.axes[1].lines[-1].get_ydata()).max() < 1e-6
+    assert other(1.0).dtype == (jnp.ones(1) * TIMES).dtype == np.float32
