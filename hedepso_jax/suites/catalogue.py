@@ -1,7 +1,6 @@
 """Every problem by its full name, such as "cec2017/f5"."""
 
 import re
-from collections.abc import Callable
 
 from hedepso_jax.core import checks
 from hedepso_jax.problem.problem import Problem
@@ -17,16 +16,11 @@ from hedepso_jax.suites.cec2006_problems import problems as cec2006_problems
 DEFAULT_DIM = 10
 CEC_SUITES = {"cec2017": CEC2017, "cec2022": CEC2022}
 
-# The suites whose problems have one size each.
-OF_FIXED_SIZE: dict[str, Callable[[str], Problem]] = {
-    "engineering": engineering_problems.engineering,
-    "applied": applied_problems.applied,
-    "cec2006": lambda number: cec2006_problems.cec2006(int(number)),
-}
-_OF_ANY_SIZE: dict[str, Callable[[str, int], Problem]] = {
-    "classic": classic_problems.classic,
-    "cec2017": lambda number, dim: cec.cec2017(int(number), dim),
-    "cec2022": lambda number, dim: cec.cec2022(int(number), dim),
+# The problems that have one size each.
+OF_FIXED_SIZE = {
+    **{f"engineering/{name}": each for name, each in engineering_problems.DESIGNS.items()},
+    **{f"applied/{name}": each for name, each in applied_problems.APPLICATIONS.items()},
+    **{cec2006_problems.full_name(n): each for n, each in cec2006_problems.DESIGNS.items()},
 }
 
 
@@ -49,9 +43,7 @@ def all_names() -> list[str]:
     return [
         *(f"cec2017/f{number}" for number in CEC2017.biases),
         *(f"classic/{name}" for name in classic_problems.CLASSICS),
-        *(f"engineering/{name}" for name in engineering_problems.DESIGNS),
-        *(f"applied/{name}" for name in applied_problems.APPLICATIONS),
-        *map(cec2006_problems.full_name, cec2006_problems.DESIGNS),
+        *OF_FIXED_SIZE,
         *(f"cec2022/f{number}" for number in CEC2022.biases),
         *(f"bbob/f{number}" for number in bbob_problems.FUNCTIONS),
     ]
@@ -70,48 +62,43 @@ def get(name: str, dim: int | None = None) -> Problem:
         >>> hp.suites.get("classic/rastrigin", dim=5)
         Problem(classic/rastrigin, dim=5)
     """
-    size = DEFAULT_DIM if dim is None else dim
-    if numbers := bbob_problems.numbers_in(str(name).strip().lower()):
+    name, size = full_name(name), DEFAULT_DIM if dim is None else dim
+    suite, member = name.split("/")
+    if suite in CEC_SUITES:
+        return cec.of_suite(CEC_SUITES[suite], int(member[1:]), size)
+    if numbers := bbob_problems.numbers_in(name):
         return bbob_problems.bbob(numbers[0], size, numbers[1])
-    suite, member = _split(name)
-    if suite in OF_FIXED_SIZE:
-        problem = OF_FIXED_SIZE[suite](member)
-        if dim is not None and checks.whole(dim, "dim") != problem.dim:
-            raise ValueError(
-                f"{problem.name} always has {problem.dim} variables, but dim is {dim}. "
-                "Leave dim out."
-            )
-        return problem
-    return _OF_ANY_SIZE[suite](member, size)
+    if suite == "classic":
+        return classic_problems.classic(member, size)
+    problem = OF_FIXED_SIZE[name].as_problem(name)
+    if dim is not None and checks.whole(dim, "dim") != problem.dim:
+        raise ValueError(
+            f"{name} always has {problem.dim} variables, but dim is {dim}. Leave dim out."
+        )
+    return problem
 
 
 def describe(name: str) -> str:
-    """One line on a problem, ending with the dimensions that it allows."""
-    suite, member = _split(name)
+    """One line on a problem of `names()`, ending with the dimensions that it allows."""
+    suite, member = name.split("/")
     if suite in CEC_SUITES:
-        return cec.describe(CEC_SUITES[suite], int(member))
+        return cec.describe(CEC_SUITES[suite], int(member[1:]))
     if suite == "bbob":
-        return bbob_problems.describe(int(member.removeprefix("f")))
-    if suite == "cec2006":
-        return cec2006_problems.DESIGNS[int(member)].describe()
-    modules = {
-        "classic": classic_problems,
-        "engineering": engineering_problems,
-        "applied": applied_problems,
-    }
-    return modules[suite].describe(member)
+        return bbob_problems.describe(int(member[1:]))
+    if suite == "classic":
+        return classic_problems.describe(member)
+    return OF_FIXED_SIZE[name].describe()
 
 
-def _split(name: str) -> tuple[str, str]:
-    """The suite, and the name or number within it."""
+def full_name(name: str) -> str:
+    """Our own spelling. The numbers of a CEC or BBOB function are checked when it is made."""
     spelling = str(name).strip().lower()
-    if numbered := re.fullmatch(r"(cec2017|cec2022)/f([0-9]+)", spelling):
-        return numbered[1], str(cec.checked_number(CEC_SUITES[numbered[1]], int(numbered[2])))
+    if re.fullmatch(r"cec20(17|22)/f[0-9]+", spelling) or bbob_problems.numbers_in(spelling):
+        return spelling
     if numbered := re.fullmatch(r"cec2006/g([0-9]+)", spelling):
-        return "cec2006", str(cec2006_problems.checked_number(int(numbered[1])))
+        return cec2006_problems.full_name(cec2006_problems.checked_number(int(numbered[1])))
     # A name without its suite is too short to resemble a full one, so it is matched here.
-    for full_name in all_names():
-        if full_name.endswith(f"/{spelling}"):
-            raise ValueError(f"Unknown problem {name!r}. Did you mean {full_name!r}?")
-    suite, member = checks.choose(name, all_names(), "problem").split("/")
-    return suite, member
+    for known in all_names():
+        if known.endswith(f"/{spelling}"):
+            raise ValueError(f"Unknown problem {name!r}. Did you mean {known!r}?")
+    return checks.choose(name, all_names(), "problem")

@@ -1,4 +1,4 @@
-"""The definition of a constrained problem of one size, which two suites share."""
+"""The definition of a problem of one size, which three suites share."""
 
 from collections.abc import Callable, Sequence
 from typing import NamedTuple

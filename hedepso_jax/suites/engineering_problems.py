@@ -215,8 +215,3 @@ def engineering(name: str) -> Problem:
     """
     name = checks.choose(name, DESIGNS, "engineering problem")
     return DESIGNS[name].as_problem(f"engineering/{name}")
-
-
-def describe(name: str) -> str:
-    """What is designed, and its dimension."""
-    return DESIGNS[name].describe()

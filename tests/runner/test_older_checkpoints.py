@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 
 import hedepso_jax as hp
-from hedepso_jax.runner.checkpoint import migration
 from tests.counting import assert_same_bits
 
 
@@ -71,19 +70,9 @@ def test_an_equality_of_format_2_goes_on_without_its_band_and_under_its_own_rule
     assert call(0, **today).nfev > first.nfev and epsilon() == began_with > 0
 
 
-def test_renamed_and_added_entries_are_migrated(tmp_path, monkeypatch):
-    def make_older(_, entries):
-        entries["state.record.value"] = entries.pop("state.ledger.best_score.value")
-        del entries["state.ledger.njev"]
-
+def test_a_file_that_lacks_an_entry_is_refused(tmp_path):
     path = tmp_path / "run.npz"
-    result = solve(path)
-    rewrite(path, make_older)
-    with pytest.raises(ValueError, match=r"does not hold the state\.ledger\."):
+    solve(path)
+    rewrite(path, lambda _, entries: entries.pop("state.ledger.njev"))
+    with pytest.raises(ValueError, match=r"does not hold the state\.ledger\.njev"):
         solve(path)
-    monkeypatch.setitem(migration.RENAMED, "state.ledger.best_score", "state.record")
-    monkeypatch.setitem(
-        migration.ADDED, "state.ledger.njev", lambda _, like: np.full(like.shape, 77, like.dtype)
-    )
-    resumed = solve(path)
-    assert (resumed.fun, resumed.njev) == (result.fun, 77)

@@ -29,17 +29,14 @@ def has_grown(stored: Mapping[str, str], job: Job) -> bool:
     return can_grow and int(stored.get("max_evals", job.start.max_evals)) < int(job.start.max_evals)
 
 
-def excused(stored: Mapping[str, str], present: Mapping[str, str], job: Job) -> dict[str, str]:
-    """A stored request, without the differences that it can go on from."""
-    kept = dict(stored)
+def excused(stored: Mapping[str, str], present: Mapping[str, str], job: Job) -> set[str]:
+    """The names of the differences that a stored request can go on from."""
+    names = set()
     if has_grown(stored, job):
-        kept["max_evals"] = present["max_evals"]
-        if job.record_evals is not None:
-            kept["history"] = present["history"]
+        names |= {"max_evals"} if job.record_evals is None else {"max_evals", "history"}
     if is_revised(stored, present):
-        kept = {name: text for name, text in kept.items() if not name.startswith("algorithm.")}
-        kept |= {name: text for name, text in present.items() if name.startswith("algorithm.")}
-    return kept
+        names |= {name for name in {*stored, *present} if name.startswith("algorithm.")}
+    return names
 
 
 def common_part(run: Run) -> Run:

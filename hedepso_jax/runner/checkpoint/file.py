@@ -72,7 +72,7 @@ class _Stored(NamedTuple):
     samples: list[Sample]
 
     def holds_work(self, path: Path) -> bool:
-        return self.header.get("has_begun", True) or bool(journal.paths_beside(path))
+        return bool(self.arrays or journal.paths_beside(path))
 
 
 def _read(path: Path) -> _Stored | Exception | None:
@@ -154,7 +154,6 @@ class Checkpoint:
                 "request": self._request,
                 "samples": [each.as_json() for each in taken],
                 "token": self.token,
-                "has_begun": bool(arrays),
             }
         )
         files.write_atomically(self.path, lambda file: np.savez(file, header=header, **arrays))
@@ -216,56 +215,43 @@ class Checkpoint:
         if not stored.holds_work(self.path):
             self._create()  # so any call may have it
             return None
-        request = header["request"]
+        request, job = header["request"], self._job
+        excused = continuing.excused(request, self._request, job)
         if header["version"] < VERSION:
-            request = migration.request(request, self._request, self._job)
+            excused |= migration.incomparable(request, self._request, job)
         held = int(request["runs"]) if request.get("runs", "").isdigit() else 1
         if held <= self._runs:  # the others begin now
-            request = request | {"runs": self._request["runs"]}
-        is_revised, has_grown = (
-            continuing.is_revised(request, self._request),
-            continuing.has_grown(request, self._job),
-        )
-        request = continuing.excused(request, self._request, self._job)
+            excused.add("runs")
         if found := fingerprint.difference(
-            fingerprint.completed(request, self._job), self._request
+            fingerprint.completed(request, job), self._request, excused
         ):
             self._refuse(f"belongs to another call: it differs in its {found}")
-        saved = None
-        if header.get("has_begun", True):
-            run, is_complete = self._saved(
-                arrays, continuing.common_part(like) if is_revised else like, held
-            )
-            self._evaluate_again(stored.samples or self._scores(run, arrays))
-            run = continuing.restarted(self._job, run, arrays) if is_revised else run
-            saved = (
-                continuing.extended(self._job, run, is_complete)
-                if has_grown
-                else (run, is_complete)
-            )
+        if not arrays:
+            self.token = header.get("token", self.token)
+            return None
+        is_revised = continuing.is_revised(request, self._request)
+        kept = continuing.common_part(like) if is_revised else like
+        run, is_complete = self._saved(arrays, kept, held)
+        self._evaluate_again(stored.samples or self._scores(run, arrays))
         self.token = header.get("token", self.token)
-        if saved is not None and "token" not in header and self._job.problem.uses_host:
-            self.save(saved)  # from now on it can have a journal
-        return saved
+        if is_revised:
+            run = continuing.restarted(job, run, arrays)
+        if continuing.has_grown(request, job):
+            run, is_complete = continuing.extended(job, run, is_complete)
+        if "token" not in header and job.problem.uses_host:
+            self.save((run, is_complete))  # from now on it can have a journal
+        return run, is_complete
 
     def _saved(self, arrays: migration.Entries, like: Run, runs: int) -> Saved:
         wanted = _named(like, jax.ShapeDtypeStruct((), bool))
         arrays = migration.judged_anew(arrays, wanted)
         count = math.prod(batch.leading_shape(self._job, runs))
-        *leaves, is_complete = (
-            self._entry(arrays, name, leaf, count) for name, leaf in wanted.items()
-        )
+        for name, leaf in wanted.items():
+            found, shape = arrays.get(name), (count, *leaf.shape)
+            if found is None or (found.shape, found.dtype) != (shape, leaf.dtype):
+                self._refuse(f"does not hold the {name} that this algorithm keeps")
+        *leaves, is_complete = (arrays[name] for name in wanted)
         return jax.tree.unflatten(jax.tree.structure(like), leaves), is_complete
-
-    def _entry(
-        self, arrays: migration.Entries, name: str, leaf: jax.ShapeDtypeStruct, count: int
-    ) -> np.ndarray:
-        """One leaf of the state, with a row for each run."""
-        like = jax.ShapeDtypeStruct((count, *leaf.shape), leaf.dtype)
-        found = migration.entry(arrays, name, like)
-        if found is None or (found.shape, found.dtype) != (like.shape, like.dtype):
-            self._refuse(f"does not hold the {name} that this algorithm keeps")
-        return found
 
     def _scores(self, run: Run, stored: migration.Entries) -> list[Sample]:
         """All that formats 1 and 2 hold of the functions. The key of a noisy value is not known."""

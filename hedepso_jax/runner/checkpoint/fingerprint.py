@@ -8,7 +8,7 @@ import functools
 import hashlib
 import re
 import sys
-from collections.abc import Mapping
+from collections.abc import Container, Mapping
 from fractions import Fraction
 from typing import Any
 
@@ -141,13 +141,15 @@ def _in_working_precision(leaf: object) -> object:
         return array.astype(jax.dtypes.canonicalize_dtype(array.dtype), copy=False)
 
 
-def difference(stored: Mapping[str, str], present: Mapping[str, str]) -> str | None:
+def difference(
+    stored: Mapping[str, str], present: Mapping[str, str], excused: Container[str]
+) -> str | None:
     """The first entry in which two fingerprints differ, or that only one of them has."""
     for name in {**present, **stored}:
         there, here = stored.get(name, UNSET), present.get(name, UNSET)
         if name.startswith("args") and UNSET in (there, here):  # as in a cache that has grown
             continue
-        if there != here and not _is_same_number(there, here):
+        if name not in excused and there != here and not _is_same_number(there, here):
             return name if is_digest(here[:16]) else f"{name} ({there} there, {here} here)"
     return None
 

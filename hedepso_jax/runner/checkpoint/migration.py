@@ -1,24 +1,17 @@
 """How an earlier release's checkpoint becomes one of today's.
 
 Entries are named after the fields of the state, as in `state.ledger.best`. Whoever renames or adds
-a field adds a row here, so that stored checkpoints still open.
+a field converts the stored entries here, so that older checkpoints still open.
 """
 
-from collections.abc import Callable, Container, Mapping
+from collections.abc import Container, Mapping
 
-import jax
 import numpy as np
 
 from hedepso_jax.runner.checkpoint import fingerprint
 from hedepso_jax.runner.job import Job
 
 Entries = Mapping[str, np.ndarray]
-
-# Today's name of a field, and the name that it had. Whatever lies under the field follows it.
-RENAMED: dict[str, str] = {}
-
-# Today's name of an entry, and how to make it from the stored entries, given its shape and type.
-ADDED: dict[str, Callable[[Entries, jax.ShapeDtypeStruct], np.ndarray]] = {}
 
 
 def judged_anew(stored: Entries, wanted: Container[str]) -> Entries:
@@ -54,21 +47,8 @@ def judged_anew(stored: Entries, wanted: Container[str]) -> Entries:
     }
 
 
-def entry(stored: Entries, name: str, like: jax.ShapeDtypeStruct) -> np.ndarray | None:
-    """The array that is called `name` today, or None if `stored` has nothing to give for it."""
-    if name in stored:
-        return stored[name]
-    for new, old in RENAMED.items():
-        if f"{name}.".startswith(f"{new}.") and (former := old + name[len(new) :]) in stored:
-            return stored[former]
-    return ADDED[name](stored, like) if name in ADDED else None
-
-
-def request(stored: Mapping[str, str], present: Mapping[str, str], job: Job) -> dict[str, str]:
-    """The request of format 1 or 2 in today's terms.
-
-    What it holds in another form is taken from the `present` one, and so is left to re-evaluation.
-    """
+def incomparable(stored: Mapping[str, str], present: Mapping[str, str], job: Job) -> set[str]:
+    """What a request of format 1 or 2 lacks or holds in another form. Re-evaluation must serve."""
     # The state holds the ε that a run began with, whatever the default has become.
     unknown = {"args", "constraints", "constraints' limits", "noisy", "spent", fingerprint.RULE}
     unknown |= {"variables"} - stored.keys()
@@ -79,5 +59,4 @@ def request(stored: Mapping[str, str], present: Mapping[str, str], job: Job) -> 
     has_equalities = any(np.any(each.is_equality) for each in job.problem.conditions)
     if has_equalities and stored.get("algorithm.polish") == "None":  # they may now bring a polish
         unknown |= {name for name in settings if name.startswith("algorithm.polish")}
-    known = {name: text for name, text in stored.items() if name not in unknown}
-    return known | {name: text for name, text in present.items() if name in unknown}
+    return unknown

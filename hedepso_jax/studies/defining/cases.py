@@ -16,7 +16,7 @@ from hedepso_jax.problem.problem import Problem
 from hedepso_jax.runner.checkpoint import fingerprint
 from hedepso_jax.studies.defining import loading, spelling
 from hedepso_jax.suites.bbob_problems.problems import numbers_in
-from hedepso_jax.suites.catalogue import OF_FIXED_SIZE, all_names
+from hedepso_jax.suites.catalogue import OF_FIXED_SIZE, all_names, full_name
 
 _KEYS = ("name", "label", "dims", "instances")
 
@@ -51,10 +51,6 @@ class Case:
             "samples": [],
         }
 
-    def forget_identity(self) -> None:
-        """Read the user's arrays anew, since they may have been changed in place."""
-        vars(self).pop("identity", None)
-
 
 def _is_built_in(problem: Problem) -> bool:
     """Whether it has the very functions, and the data, of the problem that it is named after."""
@@ -82,7 +78,7 @@ def _cases(given: object, dims: list[int], folder: Path) -> list[Case]:
     problems = [
         suites.get(name, dim)
         for name in members or [given]
-        for dim in ([None] if name.lower().partition("/")[0] in OF_FIXED_SIZE else dims)
+        for dim in ([None] if full_name(name) in OF_FIXED_SIZE else dims)
     ]
     return [Case(str(problem.name), problem, True) for problem in problems]
 

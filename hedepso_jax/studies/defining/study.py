@@ -195,6 +195,11 @@ class Study:
             keys = studyfile.keys(given, set(inspect.signature(cls).parameters) - {"folder"})
             return cls(**{"folder": path.parent, **keys, **overrides})
 
+    @property
+    def cells(self) -> list[Cell]:
+        """The points of a grid are neighbours, so that they find their one program compiled."""
+        return [Cell(self, each, case) for case in self.cases for each in self.contenders]
+
     def __repr__(self) -> str:
         sizes = len(self.contenders), len(self.cases), self.runs
         return "Study({} algorithms x {} problems x {} runs)".format(*sizes)
@@ -210,8 +215,6 @@ class Study:
         with spelling.about("algorithms"):
             self.contenders = [c for entry in algorithms for c in contenders.read(entry, folder)]
             _refuse_repeats([repr(contender.label) for contender in self.contenders])
-        # The points of a grid are neighbours, so that they find their one program still compiled.
-        self.cells = [Cell(self, each, case) for case in self.cases for each in self.contenders]
 
     def _check_cells(self) -> None:
         for cell in {(cell.key[0], cell.key[2]): cell for cell in self.cells}.values():

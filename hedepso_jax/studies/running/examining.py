@@ -151,8 +151,9 @@ class Examiner:
             return True
         rows = records.rows_of(Shelf.history_of(chunk), ("run", "error"))
         numbers, silent = np.array(held[:2]), Progress({cell.key: cell.max_evals}, False)
-        solver = solving.solver_for([solving.Task(cell, self._devices)], silent, held[0], None)
-        history = solver.solve(solver.batches([numbers])[0])[0][1]
+        task = solving.Task(cell, self._devices)
+        solver = solving.Solver([task], silent, held[0], None)
+        history = solver.solve([solving.Chunk(0, task.chunks(numbers)[0])])[0][1]
         assert history is not None
         rounding = np.finfo(checks.float_type()).eps ** 0.5
         stored = (next(float(r["error"]) for r in rows if int(r["run"]) == n) for n in numbers)

@@ -75,7 +75,7 @@ def _marks(points: np.ndarray, bounds: np.ndarray) -> np.ndarray:
 class Meter:
     """The objective of one run: of a point, a float; of a row for each point, an array.
 
-    `note` sees every point that is charged, in the variables' own values, and its value.
+    A `witness` sees every point that is charged, in the variables' own values, and its value.
     """
 
     def __init__(
@@ -84,10 +84,10 @@ class Meter:
         offset: float,
         evaluate: Callable[[np.ndarray], np.ndarray],
         advance: Callable[[int], None],
-        note: Callable[[np.ndarray, np.ndarray], None] | None = None,
+        witness: samples.Witness | None,
     ) -> None:
         self.bounds = np.column_stack(job.problem.space.bounds()).astype(float)
-        self._note, self._asked, self._told = note, list[float](), list[float]()
+        self._witness, self._asked, self._told = witness, list[float](), list[float]()
         self._job, self._offset, self._evaluate, self._advance = job, offset, evaluate, advance
         self._space, self._target = job.problem.space, float(job.start.target)
         self._points = np.zeros((_HELD, job.problem.dim), checks.float_type())
@@ -109,10 +109,11 @@ class Meter:
 
     def _charge(self) -> None:
         self._advance(self._held)
-        if self._note is not None:
-            rows = np.flatnonzero(~np.isnan(self._points[: self._held]).any(axis=1))
+        rows = np.flatnonzero(~np.isnan(self._points[: self._held]).any(axis=1))
+        if self._witness is not None and len(rows):
             points = np.asarray(_variables(self._space, jnp.asarray(self._points)))[rows]
-            self._note(self._job.problem.box.values(points), self._values[rows].astype(float))
+            values = self._values[rows, None].astype(float)
+            self._witness.note(-1, 0, self._job.problem.box.values(points), None, values)
         self._settle(_record(self._space, self.ledger, self._points, self._values, self._held))
 
     def _answer(self, points: np.ndarray) -> np.ndarray:

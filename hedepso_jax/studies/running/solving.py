@@ -178,19 +178,6 @@ class Solver:
             self._runners[chosen].supervisor.witness = self._witness
         return self._runners[chosen]
 
-    def batches(self, missing: list[np.ndarray]) -> list[list[Chunk]]:
-        """The chunks that are solved together, given the runs that each task lacks."""
-        batches: list[list[Chunk]] = []
-        room = 0
-        for place, (task, wanted) in enumerate(zip(self._tasks, missing, strict=True)):
-            for numbers in task.chunks(wanted):
-                if task.shape is None or len(numbers) > room:
-                    batches.append([])
-                    room = task.size
-                batches[-1].append(Chunk(place, numbers))
-                room -= len(numbers)
-        return batches
-
     def solve(self, batch: list[Chunk]) -> list[tuple[Columns, Columns | None]]:
         """The tables of each chunk."""
         places = np.concatenate([numbers * len(self._tasks) + place for place, numbers in batch])
@@ -217,10 +204,6 @@ class OutsideSolver:
     def __init__(
         self, task: Task, optimiser: Outside, progress: Progress, witness: Witness | None
     ) -> None:
-        def note(points: np.ndarray, values: np.ndarray) -> None:
-            if witness is not None and len(points):
-                witness.note(-1, 0, points, None, values[:, None])
-
         self.evidence: dict[str, Any] = {}
         self._task, self._optimiser = task, optimiser
         self._new_meter = functools.partial(
@@ -229,11 +212,8 @@ class OutsideSolver:
             task.cell.case.problem.offset,
             metering.evaluating(task.job),
             functools.partial(progress.advance, task.cell),
-            note if task.job.problem.is_host else None,
+            witness if task.job.problem.is_host else None,
         )
-
-    def batches(self, missing: list[np.ndarray]) -> list[list[Chunk]]:
-        return [[Chunk(0, numbers)] for numbers in self._task.chunks(missing[0])]
 
     def solve(self, batch: list[Chunk]) -> list[tuple[Columns, Columns | None]]:
         task, numbers = self._task, batch[0].numbers

@@ -7,7 +7,7 @@ import gc
 import hashlib
 import json
 import time
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from typing import IO
 
 import jax
@@ -42,13 +42,13 @@ class Tally:
 
 @dataclasses.dataclass
 class _Claim:
-    """A cell whose lock is held, with its task or the reason that it has none."""
+    """A cell whose lock is held, with its `task` once that has been traced."""
 
     cell: Cell
     shelf: Shelf
     lock: IO[bytes]
-    task: solving.Task | Exception
     record: Record
+    task: solving.Task = dataclasses.field(init=False)
 
     def amend(self, changes: Record) -> None:
         """Store its record with some changes, if they are any."""
@@ -59,10 +59,6 @@ class _Claim:
     def missing(self) -> np.ndarray:
         return self.shelf.missing(self.cell.study.runs)
 
-    @property
-    def shape(self) -> Hashable:
-        return None if isinstance(self.task, Exception) else self.task.shape
-
 
 def _grouped(claims: Iterator[_Claim], most: int) -> Iterator[list[_Claim]]:
     """Neighbours of one shape, for as long as a block has room for them."""
@@ -70,12 +66,12 @@ def _grouped(claims: Iterator[_Claim], most: int) -> Iterator[list[_Claim]]:
     room = 0
     for claim in claims:
         count = len(claim.missing())
-        if group and (claim.shape != group[0].shape or count > room):
+        if group and (claim.task.shape != group[0].task.shape or count > room):
             yield group
             group = []
-        room = (room if group else getattr(claim.task, "size", 0)) - count
+        room = (room if group else claim.task.size) - count
         group.append(claim)
-        if claim.shape is None or len(group) == most:
+        if claim.task.shape is None or len(group) == most:
             yield group
             group = []
     if group:
@@ -136,26 +132,25 @@ class _Worker:
             self._locks.enter_context(lock)
             stored = agreement.records_of([shelf])
             self.examiner.check(stored, [cell])  # another study may have come first
-            if len(shelf.missing(cell.study.runs)):
-                kept = {name: each[name] for each in stored for name in ("samples", "behaviour")}
-                yield _Claim(cell, shelf, lock, self._task(cell), cell.record() | kept)
+            kept = {name: each[name] for each in stored for name in ("samples", "behaviour")}
+            claim = _Claim(cell, shelf, lock, cell.record() | kept)
+            if not len(claim.missing()):
+                self._release(claim, None)
+                continue
+            shelf.sweep_up()
+            shelf.write_record(claim.record)
+            if cell.case is not self._case:
+                self._case = cell.case
+                _release_programs()
+            try:
+                claim.task = solving.Task(cell, self.devices)
+            except Exception as error:
+                self._fail(claim, error)
             else:
-                lock.close()
-                self.progress.finish(cell, None)
-
-    def _task(self, cell: Cell) -> solving.Task | Exception:
-        if cell.case is not self._case:
-            self._case = cell.case
-            _release_programs()
-        try:
-            return solving.Task(cell, self.devices)
-        except Exception as error:
-            return error
+                yield claim
 
     def _solver(self, group: list[_Claim]) -> solving.AnySolver | Exception:
-        if isinstance(group[0].task, Exception):
-            return group[0].task
-        tasks = [claim.task for claim in group if isinstance(claim.task, solving.Task)]
+        tasks = [claim.task for claim in group]
         try:
             case, frozen = tasks[0].cell.case, tasks[0].frozen.problem
             witness = None if case.is_built_in else self.examiner.witness(case, frozen)
@@ -165,26 +160,35 @@ class _Worker:
 
     def _run(self, group: list[_Claim], solver: solving.AnySolver | Exception) -> None:
         started = time.monotonic()
-        for claim in group:
-            claim.shelf.sweep_up()
-            claim.shelf.write_record(claim.record)
         error = solver if isinstance(solver, Exception) else self._fill(group, solver)
-        if error is not None and len(group) > 1:  # it may be the fault of one alone
-            for claim in group:
-                self._run([claim], self._solver([claim]))
-            return
-        news = f"{(time.monotonic() - started) / len(group):.1f} s"
+        seconds = (time.monotonic() - started) / len(group)
         for claim in group:
-            if error is not None:
-                failure = f"{type(error).__name__}: {' '.join(str(error).split())}"[:500]
-                claim.amend({"failure": failure})
-                self.tally.failures[str(claim.cell)], news = failure, "failed"
-            claim.lock.close()
-            self.progress.finish(claim.cell, news)
+            if error is None:
+                self._release(claim, f"{seconds:.1f} s")
+            elif len(group) > 1:  # it may be the fault of one alone
+                self._run([claim], self._solver([claim]))
+            else:
+                self._fail(claim, error)
+
+    def _fail(self, claim: _Claim, error: Exception) -> None:
+        failure = f"{type(error).__name__}: {' '.join(str(error).split())}"[:500]
+        claim.amend({"failure": failure})
+        self.tally.failures[str(claim.cell)] = failure
+        self._release(claim, "failed")
+
+    def _release(self, claim: _Claim, news: str | None) -> None:
+        claim.lock.close()
+        self.progress.finish(claim.cell, news)
 
     def _fill(self, group: list[_Claim], solver: solving.AnySolver) -> Exception | None:
         """Solve and store. The cells' own error is returned; one of the disk ends the study."""
-        for batch in solver.batches([claim.missing() for claim in group]):
+        chunks = [
+            solving.Chunk(place, numbers)
+            for place, claim in enumerate(group)
+            for numbers in claim.task.chunks(claim.missing())
+        ]
+        # Cells are grouped only if all their runs fit in one batch.
+        for batch in [chunks] if len(group) > 1 else [[chunk] for chunk in chunks]:
             try:
                 tables = solver.solve(batch)
                 evidence = [
@@ -232,26 +236,27 @@ def sweep(
         study = agreement.in_stored_precision(stored, study)
         scope.enter_context(working_in(study.precision, study.has_own_precision))
         placement.check_precision(chosen[0])
-        for case in study.cases:
-            case.forget_identity()
+        # Copies read the user's arrays anew, which may have been changed in place.
+        study = trees.changed(study, cases=list(map(dataclasses.replace, study.cases)))
         if not team.is_alone:
             text = json.dumps(
                 [study.runs, *(cell.record() for cell in study.cells)], sort_keys=True
             )
             team.check_same({"the study": hashlib.sha256(text.encode()).hexdigest()[:16]})
-        study = trees.changed(study, cells=agreement.under_stored_rules(stored, study.cells))
-        examiner = Examiner(store, placement.own(chosen))
-        examiner.check(stored, study.cells)
+        contenders = agreement.under_stored_rules(stored, study.contenders)
+        study = trees.changed(study, contenders=contenders)
+        cells, examiner = study.cells, Examiner(store, placement.own(chosen))
+        examiner.check(stored, cells)
         store.enrol([each.label for each in study.contenders], [c.label for c in study.cases])
-        _renew(store, stored, study.cells, examiner)
+        _renew(store, stored, cells, examiner)
         solving.versions()
-        cells = _share(study, team.process % count, count)
-        work = {c.key: len(store.shelf(*c.key).missing(study.runs)) * c.max_evals for c in cells}
+        own = _share(study, team.process % count, count)
+        work = {c.key: len(store.shelf(*c.key).missing(study.runs)) * c.max_evals for c in own}
         work = {key: evaluations for key, evaluations in work.items() if evaluations}
         with contextlib.closing(Progress(work, progress if team.leads else False)) as shown:
             worker = _Worker(store, placement.own(chosen), shown, examiner)
-            size = len(study.cells) if team.is_alone else _CELLS_PER_MEETING * count
-            for start in range(0, len(study.cells), size):
-                worker.work([c for c in study.cells[start : start + size] if c.key in work])
+            size = len(cells) if team.is_alone else _CELLS_PER_MEETING * count
+            for start in range(0, len(cells), size):
+                worker.work([c for c in cells[start : start + size] if c.key in work])
                 team.share(None)
     return worker.tally

@@ -3,7 +3,6 @@
 The user's own functions and algorithms are left to `running.examining`, which calls them.
 """
 
-import dataclasses
 from collections.abc import Iterable
 from typing import NoReturn
 
@@ -71,8 +70,8 @@ def _of_stored_algorithms(first: Record, second: Record) -> str | None:
     if is_alike and "path" in first["behaviour"] and "path" in second["behaviour"]:
         was, now = first["behaviour"]["path"], second["behaviour"]["path"]
         return None if same_path(was, now, first["precision"]) else OTHER_ALGORITHM
-    is_recoded = _are_older(first, second) and first["class_code"] != second["class_code"]
-    return "other code in the algorithm" if is_recoded else None
+    codes = {each["class_code"] for each in (first, second) if records.is_older(each)}
+    return "other code in the algorithm" if len(codes) > 1 else None
 
 
 def same_path(first: str, second: str, precision: str) -> bool:
@@ -84,10 +83,6 @@ def same_path(first: str, second: str, precision: str) -> bool:
     return bool(is_close.all() or not is_close[0])
 
 
-def _are_older(*both: Record) -> bool:
-    return all(map(records.is_older, both))
-
-
 def _of_case(stored: Record, wanted: Record) -> str | None:
     if found := _difference(stored, wanted, _OF_CASE):
         return found
@@ -96,9 +91,8 @@ def _of_case(stored: Record, wanted: Record) -> str | None:
     if stored["built_in"]:
         return None
     was, now = stored["data"], wanted["data"]
-    if records.is_older(stored) or records.is_older(wanted):
-        was, now = ({name: each[name] for name in was.keys() & now.keys()} for each in (was, now))
-    found = fingerprint.difference(was, now) or _difference(stored, wanted, ["is_constrained"])
+    found = fingerprint.difference(was, now, was.keys() ^ now.keys())  # their formats may differ
+    found = found or _difference(stored, wanted, ["is_constrained"])
     return found and f"other bounds or data: it differs in its {found}"
 
 
@@ -111,10 +105,6 @@ def _of_stored_values(first: Record, second: Record) -> str | None:
             for each in records.samples_of(record)
         }
 
-    if _are_older(first, second) and any(
-        first[name] != second[name] for name in ("problem_code", "problem_data")
-    ):
-        return "other code or data in the problem"
     was, now, rounding = known(first), known(second), np.finfo(first["precision"]).eps ** 0.6
     for place in was.keys() & now.keys():
         if not samples.agree(was[place], now[place], rounding * np.nan_to_num(np.abs(was[place]))):
@@ -148,37 +138,30 @@ def check_merge(first: list[Record], second: list[Record], source: object) -> No
             raise ValueError(f"{_holds(source, key, found)} Such results cannot share a label.")
 
 
-def _has_older_rule(stored: Record, contender: Contender) -> bool:
-    """Whether constrained runs relaxed their constraints by a default that has since changed."""
-    did_relax = stored["is_constrained"] and stored["settings"].get(RULE) is True
-    return did_relax and stored["inherits_rule"] and contender.is_strict_by_default
-
-
-def under_stored_rules(stored: list[Record], cells: list[Cell]) -> list[Cell]:
-    """The cells, with each algorithm under the rule for constraints that its runs began with."""
-    contenders = {cell.key[0]: cell.contender for cell in cells}
-    for record in stored:
-        contender = contenders.get(record["algorithm"])
-        if contender and _has_older_rule(record, contender):
-            contenders[contender.label] = contender.relaxed()
-    return [dataclasses.replace(cell, contender=contenders[cell.key[0]]) for cell in cells]
+def under_stored_rules(stored: list[Record], contenders: list[Contender]) -> list[Contender]:
+    """Each relaxes constraints if its stored runs did so by a default that has since changed."""
+    did_relax = {
+        each["algorithm"]
+        for each in stored
+        if each["is_constrained"] and each["inherits_rule"] and each["settings"].get(RULE) is True
+    }
+    return [
+        c.relaxed() if c.label in did_relax and c.is_strict_by_default else c for c in contenders
+    ]
 
 
 def in_stored_precision(stored: list[Record], study: Study) -> Study:
     """A study that names no precision goes on in that of the stored runs on its problems."""
     cases = {cell.key[1:] for cell in study.cells}
     found = [record["precision"] for record in stored if key_of(record)[1:] in cases]
-    if study.has_own_precision or not found:
-        return study
-    study = trees.changed(study, precision=found[0])
-    study.cells = [dataclasses.replace(cell, study=study) for cell in study.cells]
-    return study
+    return (
+        study if study.has_own_precision or not found else trees.changed(study, precision=found[0])
+    )
 
 
 def check_selection(stored: Record, cell: Cell, source: object) -> None:
     """Refuse to pass stored runs off as those of a study that asks for others."""
-    (cell,) = under_stored_rules([stored], [cell])
-    found = _of_algorithm(stored, cell.contender)
+    found = _of_algorithm(stored, *under_stored_rules([stored], [cell.contender]))
     if found := found or _difference(stored, cell.protocol, cell.protocol):
         raise ValueError(f"{_holds(source, cell.key, found)} Change that back in the study.")
 

@@ -1,11 +1,12 @@
 """What a cell.json must hold, and how one of format 1 becomes one of today's."""
 
+import contextlib
 import csv
 import gzip
 import json
 import math
 import zlib
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from types import UnionType
 from typing import Any
@@ -79,17 +80,24 @@ def check(record: Record) -> None:
         raise ValueError("its samples cannot be read") from error
 
 
-def rows_of(chunk: Path, columns: tuple[str, ...]) -> list[dict[str, str]]:
-    """Some columns of a file of runs or of history, read without pandas."""
-    limit = csv.field_size_limit(2**30)  # a point may be long
+@contextlib.contextmanager
+def reading(chunk: Path) -> Iterator[None]:
+    """Name the remedy if a file of runs or of history cannot be read."""
     try:
-        with gzip.open(chunk, "rt", encoding="utf-8", newline="") as file:
-            return [{name: row[name] for name in columns} for row in csv.DictReader(file)]
+        yield
     except (OSError, EOFError, KeyError, ValueError, zlib.error):
         raise ValueError(
             f"{chunk} is missing or damaged. Delete {chunk.name.replace('history', 'runs')} there, "
             "and run the study again."
         ) from None
+
+
+def rows_of(chunk: Path, columns: tuple[str, ...]) -> list[dict[str, str]]:
+    """Some columns of a file of runs or of history, read without pandas."""
+    limit = csv.field_size_limit(2**30)  # a point may be long
+    try:
+        with reading(chunk), gzip.open(chunk, "rt", encoding="utf-8", newline="") as file:
+            return [{name: row[name] for name in columns} for row in csv.DictReader(file)]
     finally:
         csv.field_size_limit(limit)
 
@@ -121,12 +129,13 @@ def migrated(record: Record, chunk: Path | None) -> Record:
     # A value of 0 or NaN stays what it is under many an edit.
     telling = [run for run in runs if float(run["value"]) and math.isfinite(float(run["value"]))]
     best = min(telling or runs, key=lambda run: float(run["value"]), default={})
+    digests = {"code": record["problem_code"], "data": record["problem_data"]}
     return record | {
         "is_own": bool(record["class_code"]),
         "inherits_rule": True,
         "behaviour": {},
         "built_in": "" if record["problem_data"] else record["problem_code"],
-        "data": {"optimum": best["optimum"]} if best else {},
+        "data": digests | ({"optimum": best["optimum"]} if best else {}),
         "is_constrained": best.get("is_constrained") == "True",
         "samples": [],
         "best_run": best,

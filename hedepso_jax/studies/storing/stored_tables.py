@@ -1,7 +1,6 @@
 """A study's folder as tables."""
 
 import json
-import zlib
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +15,7 @@ from hedepso_jax.studies.results import (
     RUNS,
     Results,
 )
+from hedepso_jax.studies.storing import records
 from hedepso_jax.studies.storing.store import Shelf
 
 _PROVENANCE = ["device", "versions"]
@@ -33,13 +33,8 @@ def stack(tables: list[pd.DataFrame], columns: list[str]) -> pd.DataFrame:
 
 
 def _read(path: Path, columns: list[str]) -> pd.DataFrame:
-    try:
+    with records.reading(path):
         return pd.read_csv(path, usecols=columns, converters=_CONVERTERS)
-    except (OSError, EOFError, ValueError, zlib.error):
-        raise ValueError(
-            f"{path} is missing or damaged. Delete {path.name.replace('history', 'runs')} there, "
-            "and run the study again."
-        ) from None
 
 
 def _chunks(shelf: Shelf, has_history: bool) -> tuple[list[pd.DataFrame], list[pd.DataFrame]]:

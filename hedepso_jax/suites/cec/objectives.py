@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 from functools import partial, reduce
-from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -16,23 +15,20 @@ from hedepso_jax.suites.cec.of_2017 import CEC2017
 from hedepso_jax.suites.cec.of_2022 import CEC2022
 from hedepso_jax.suites.rounding import in_precision
 
+_SUITES = {suite.year: suite for suite in (CEC2017, CEC2022)}
 # The weight of a component at its own centre. The organisers' 1e99 does not fit in float32.
 _CENTRE_WEIGHT = 1e30
 
 
 @dataclass(frozen=True)
 class Objective:
-    """Function `number`. Equal numbers give equal objects, which share their compiled programs."""
+    """Function `number` of a `year`. Equal objects share their compiled programs."""
 
+    year: int
     number: int
-    suite: ClassVar[Suite] = CEC2017  # no field, since users' checkpoints recognise the fields
 
     def __call__(self, x: Array, *arrays: Array | np.ndarray) -> Array:
-        return _evaluate(self.suite, self.number, x, *in_precision(arrays))
-
-
-class Objective2022(Objective):
-    suite = CEC2022
+        return _evaluate(_SUITES[self.year], self.number, x, *in_precision(arrays))
 
 
 # Jitted so that a solver that calls it in many places traces it once for each shape.

@@ -5,7 +5,9 @@ from hedepso_jax.problem.problem import Problem
 from hedepso_jax.suites import functions as base
 from hedepso_jax.suites.cec.data import load
 from hedepso_jax.suites.cec.definitions import BOUND, Suite
-from hedepso_jax.suites.cec.objectives import Objective, Objective2022
+from hedepso_jax.suites.cec.objectives import Objective
+from hedepso_jax.suites.cec.of_2017 import CEC2017
+from hedepso_jax.suites.cec.of_2022 import CEC2022
 
 
 def cec2017(number: int, dim: int) -> Problem:
@@ -24,7 +26,7 @@ def cec2017(number: int, dim: int) -> Problem:
         >>> problem.name, problem.optimum
         ('cec2017/f5', 500.0)
     """
-    return _problem(Objective, number, dim)
+    return of_suite(CEC2017, number, dim)
 
 
 def cec2022(number: int, dim: int = 10) -> Problem:
@@ -44,16 +46,16 @@ def cec2022(number: int, dim: int = 10) -> Problem:
         >>> problem.name, problem.optimum
         ('cec2022/f3', 600.0)
     """
-    return _problem(Objective2022, number, dim)
+    return of_suite(CEC2022, number, dim)
 
 
-def _problem(kind: type[Objective], number: int, dim: int) -> Problem:
-    suite = kind.suite
+def of_suite(suite: Suite, number: int, dim: int) -> Problem:
+    """A function of either year."""
     number, dim = checked_number(suite, number), checks.whole(dim, "dim")
     if dim not in suite.dims:
         raise ValueError(f"CEC{suite.year} needs a dim of {_listed_dims(suite)}, but dim is {dim}.")
     return Problem(
-        kind(number),
+        Objective(suite.year, number),
         [(-BOUND, BOUND)] * dim,
         load(suite, number, dim),
         offset=suite.biases[number],
