@@ -254,15 +254,6 @@ def _call_with(function: Callable[..., Any], args: tuple[Any, ...], x: PyTree) -
     return function(x, *args)
 
 
-class _WithArgs(functools.partial[Any]):
-    """The same for a host function. Stored work knows a partial by its function and its data."""
-
-    def __call__(self, /, *x: Any, **_: Any) -> Any:
-        keywords = dict(self.keywords)
-        args = keywords.pop("_after_x")
-        return self.func(*self.args, *x, *args, **keywords)
-
-
 def _from_dict(constraint: Mapping[str, Any]) -> Condition:
     """SciPy's older form. Its function gets the dict's own args, and never the problem's."""
     for key in constraint:
@@ -280,7 +271,8 @@ def _from_dict(constraint: Mapping[str, Any]) -> Condition:
     if not isinstance(args, list | tuple):
         raise TypeError(f"A constraint's 'args' must be a tuple, such as (a,), but is {args!r}.")
     if args and isinstance(function, HostFunction):
-        function = host(_WithArgs(function.fun.content, _after_x=tuple(args)), function.vectorized)
+        inner = functools.partial(_call_with, function.fun.content, tuple(args))
+        function = host(inner, function.vectorized)
     elif args:
         function = jax.tree_util.Partial(_call_with, function, tuple(args))
     return _between(function, np.zeros(1), np.full(1, 0.0 if kind == "eq" else np.inf))

@@ -63,9 +63,7 @@ class Problem:
         2.0
     """
 
-    # A Problem that an earlier release pickled lacks these.
-    has_aux = is_noisy = False
-    table: rows.Table | None = None  # with `each`, all the rows; `data` then holds the first
+    table: rows.Table | None  # with `each`, all the rows; `data` then holds the first
     loss: Loss | None = None  # for a `fun` that returns residuals
     sequel: Sequel | None = None  # which, like the next, is no part of the pytree
     spent = 0  # the calls of a host objective before the search, which the first run is charged
@@ -136,8 +134,6 @@ class Problem:
     def violation(self, x: PyTree) -> jax.Array:
         """The sum of the amounts by which one point breaks the constraints; 0 if it is feasible."""
         own, point = self._of_values(), self._point(x)
-        if not self.has_exact_rows:
-            return constraints.violation(*own.constraint_values(point))
         return constraints.violation_at(self.conditions, own.box, self.space, point, self.data)
 
     def __repr__(self) -> str:
