@@ -57,7 +57,10 @@ _MESSAGES = {
         "The best value is not finite. Check the objective and its bounds. "
         "NaN in the data is a likely cause."
     ),
-    Status.INFEASIBLE: "No feasible point was found; x is the least violating one.",
+    Status.INFEASIBLE: (
+        "No feasible point was found; x is the least violating one. "
+        "If an equality only has few exact digits, give it a tolerance."
+    ),
     Status.STOPPED_BY_CALLBACK: "The callback stopped the search.",
     Status.TIME_LIMIT: "The time limit (max_seconds) stopped the search.",
     Status.INTERRUPTED: "The search was interrupted by Ctrl-C.",

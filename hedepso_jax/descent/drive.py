@@ -107,7 +107,7 @@ def _judged(space: Space, x: jax.Array, answer: Answer) -> Answer:
     assert answer.constraints is not None and answer.derivatives is not None
     found, low, high = answer.constraints
     reach = equalities.reach_by_slopes(space, x, answer.derivatives[0, 1:])
-    met = equalities.snapped(found[0], low, high, reach)
+    met = equalities.snapped(found[0], low, high, reach, space.leeway)
     violation = jnp.where(answer.answered, constraints.violation(met, low, high), jnp.inf)
     return answer._replace(score=trees.changed(answer.score, violation=violation))
 

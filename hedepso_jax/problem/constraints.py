@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from hedepso_jax.core import checks, notices, resolution, trees
+from hedepso_jax.core import checks, notices, resolution, tracing, trees
 from hedepso_jax.core.elementary import dot
 from hedepso_jax.core.types import Array, PyTree, Real
 from hedepso_jax.problem import equalities
@@ -85,6 +85,7 @@ class Condition:
         self.size: int | None = None  # of a host function's output, which cannot be traced
         # For each limit, whether the two are equal. A trace cannot read that from the limits.
         self.is_exact: tuple[bool, ...] = (False,)
+        self.leeway = 1.0  # from `equalities.leeway_of`, once the function is traced
 
     @property
     def is_host(self) -> bool:
@@ -103,7 +104,7 @@ class Condition:
         if space is not None and any(self.is_exact):
             function = functools.partial(self.at, box.of_values(), args=args)
             found, reach = equalities.with_reach(function, space, box.values(x))
-            return equalities.snapped(found, *self.limits(len(found), jnp), reach)
+            return equalities.snapped(found, *self.limits(len(found), jnp), reach, space.leeway)
         args = args if self.takes_args else ()
         point = box.values(x) if self.is_flat else box.point(x)
         output = call_traced(self.function, point, args, "constraint")
@@ -130,7 +131,7 @@ class Condition:
 
 
 trees.register(
-    Condition, ("function", "low", "high"), ("takes_args", "is_flat", "size", "is_exact")
+    Condition, ("function", "low", "high"), ("takes_args", "is_flat", "size", "is_exact", "leeway")
 )
 
 
@@ -165,6 +166,9 @@ def violation_at(
 
     They get some leeway, since a search's answer may lie at the very end of its own reach.
     """
+    exact = [each for each in conditions if any(each.is_exact) and not each.is_host]
+    traced = tracing.trace(lambda x: [each.at(box, x, args) for each in exact], x)
+    leeway = 1.25 * equalities.leeway_of(traced.jaxpr, traced.consts)
 
     def judged(condition: Condition) -> jax.Array:
         function = functools.partial(condition.at, box, args=args)
@@ -175,7 +179,7 @@ def violation_at(
         )
         whole = equalities.reach_by_differences(function, space, x, found, condition.is_host)
         limits = condition.limits(len(found), jnp)
-        return equalities.snapped(found, *limits, jnp.maximum(reach, whole), leeway=1.25)
+        return equalities.snapped(found, *limits, jnp.maximum(reach, whole), leeway)
 
     return violation(*join(conditions, list(map(judged, conditions))))
 

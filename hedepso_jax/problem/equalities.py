@@ -4,14 +4,16 @@ That is |h - target| ≤ Σ |∂h/∂x|·blur(x), which depends on neither the u
 knows fewer slopes allows less, and so may overlook a feasible point but never admits a wrong one.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.extend.core import Jaxpr
+from jax.typing import DTypeLike
 
-from hedepso_jax.core import checks
+from hedepso_jax.core import checks, resolution, tracing
 from hedepso_jax.core.types import Array, Real
 from hedepso_jax.problem.chart import Kind
 from hedepso_jax.problem.space import Space
@@ -21,9 +23,28 @@ Function = Callable[[jax.Array], jax.Array]
 _BLOCK = 128  # differences at a time, so that no D×D matrix is built
 
 
-def _share() -> float:
+def _share(dtype: DTypeLike | None = None) -> float:
     """This is 2e-14 in float64 and 9e-7 in float32, which leaves room for a long formula."""
-    return float(np.finfo(checks.float_type()).eps) ** (7 / 8)
+    return float(np.finfo(dtype or checks.float_type()).eps) ** (7 / 8)
+
+
+def leeway_of(jaxpr: Jaxpr, inputs: Sequence[object]) -> float:
+    """A factor on the reach of equalities whose data float32 has rounded, as it does 0.1.
+
+    Such parts no longer add up to their total. `inputs` are the first values that the trace takes.
+    """
+    needed = set(map(id, jaxpr.outvars))
+    for equation in reversed(jaxpr.eqns):
+        if needed.intersection(map(id, equation.outvars)):
+            needed.update(map(id, equation.invars))
+    pairs = zip([*jaxpr.constvars, *jaxpr.invars], inputs, strict=False)
+    data = [array for variable, array in pairs if id(variable) in needed]
+    for array in data + [each for inner in tracing.with_constants(jaxpr) for each in inner.consts]:
+        if getattr(array, "dtype", None) == np.float32 and not checks.is_traced(array):
+            values = resolution.sample(np.asarray(array))
+            if not np.array_equal(values.astype(str).astype(float), values, equal_nan=True):
+                return _share(np.float32) / _share()
+    return 1.0
 
 
 def blur(space: Space, values: jax.Array) -> jax.Array:
@@ -41,7 +62,7 @@ def _finite(numbers: jax.Array) -> jax.Array:
     return jnp.where(jnp.isfinite(numbers), jnp.abs(numbers), 0)
 
 
-def snapped(found: jax.Array, low: Array, high: Array, reach: Real, leeway: float = 1) -> jax.Array:
+def snapped(found: jax.Array, low: Array, high: Array, reach: Real, leeway: float) -> jax.Array:
     """Put on its target each equality that is within `reach` of it, or within its rounding."""
     is_met = jnp.abs(found - low) <= leeway * jnp.maximum(reach, _share() * jnp.abs(low))
     return jnp.where(is_met & (low == high), low, found)

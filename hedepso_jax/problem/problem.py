@@ -180,9 +180,10 @@ class Problem:
         if chart is not None:
             kinds = chart.has(Kind.PERIODIC), chart.has(Kind.FREE, Kind.OPEN)
             space = Space(lower, upper, self.integrality, chart.first_bounds(lower, upper), *kinds)
-        return (
-            trees.changed(space, chart=chart, has_exact_rows=True) if self.has_exact_rows else space
-        )
+        if not self.has_exact_rows:
+            return space
+        leeway = max(condition.leeway for condition in self.conditions)
+        return trees.changed(space, chart=chart, has_exact_rows=True, leeway=leeway)
 
     def value(self, x: jax.Array, key: Array | None = None) -> jax.Array:
         """The objective at one flat point, without the offset. `key` is two words."""

@@ -18,7 +18,7 @@ class Space:
 
     `first` bounds the first population, a coordinate that `wraps` has no walls, and `opens` marks
     those with an open side. All are None for plain bounds. A problem that `has_exact_rows`, which
-    are equalities to be met to rounding, also gives its `chart` if it has one.
+    are equalities to be met to rounding, also gives its `chart` and their `leeway`.
     `Box.values` maps the coordinates to the user's variables.
     """
 
@@ -30,6 +30,7 @@ class Space:
     opens: Array | None = None
     chart: Chart | None = None
     has_exact_rows: bool = dataclasses.field(default=False, metadata={"static": True})
+    leeway: float = dataclasses.field(default=1.0, metadata={"static": True})
 
     @property
     def dim(self) -> int:

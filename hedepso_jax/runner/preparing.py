@@ -4,6 +4,7 @@ import os
 from collections.abc import Callable
 from typing import TypeVar
 
+import numpy as np
 from jax.typing import DTypeLike
 
 from hedepso_jax.core import flags
@@ -34,15 +35,13 @@ def carry_out(
     """Prepare a call of one run and `solve` it, and once more if its trial brings a surprise."""
     with team.reporting_failure():
         stored = team.share(path is not None and team.leads and stored_request(path))[0] or {}
-        # A checkpoint that holds work decides whatever the call leaves open.
-        dtype = stored.get("precision") if dtype is None else dtype
         calls = max(int(stored.get("spent", 0)) - given.spent, 0)
-        options = precision.candidates(dtype, team.devices[0])
+        allowed = precision.candidates(dtype, team.devices[0])
 
-    def attempt(found: Trial) -> Solved:
+    def attempt(found: Trial, options: list[np.dtype]) -> Solved:
         def prepare() -> Call:
             check_precision(team.devices[0])
-            may_round = precision.is_widened() and len(options) > 1
+            may_round = precision.is_widened() and len(allowed) > 1
             if found.is_rounded and may_round:
                 raise precision.OtherPrecision(
                     "a host function rounds as float32 does. To override that, give dtype='float64'"
@@ -62,8 +61,10 @@ def carry_out(
         with flags.in_precision(working):
             return solve(call)
 
+    # A checkpoint that holds work decides whatever the call leaves open.
+    resumed = precision.candidates(dtype or stored.get("precision"), team.devices[0])
     try:
-        return attempt(Trial(calls, is_noisy=bool(calls) and "noisy" in stored))
+        return attempt(Trial(calls, is_noisy=bool(calls) and "noisy" in stored), resumed)
     except Surprise as surprise:
         found = surprise.trial
-    return attempt(found)
+    return attempt(found, allowed)

@@ -27,6 +27,7 @@ _MOST_NUMBERS = 10_000  # in the samples at all the probes, after which no more 
 _LAST_BITS = 32  # of a value, in units of its last place, that another program may round otherwise
 _CLEAR = 1e-3  # a change by this share of a host function's value is never put down to rounding
 _REPEATS = 8  # of a noisy call, whose draws may be whole numbers and so agree by chance
+_LUCK = 10  # how far the luckiest draw of a search may lie from those, in units of their range
 _OLD_BAND = 1e-4  # within which older files took an equality as met
 
 
@@ -245,10 +246,12 @@ class Witness:
         return None
 
     def _ignores_key(self, sample: Sample, found: np.ndarray) -> bool:
-        """A noisy simulator that has a generator of its own can repeat none of its values."""
-        again = (self._measure(sample, sample.point) for _ in range(_REPEATS))
-        is_noisy = self._problem.is_noisy and sample.function == OBJECTIVE
-        return is_noisy and not all(agree(found, each, sample.slack) for each in again)
+        """A noisy simulator that has a generator of its own can only come near its old value."""
+        if not (self._problem.is_noisy and sample.function == OBJECTIVE):
+            return False
+        draws = [found, *(self._measure(sample, sample.point) for _ in range(_REPEATS))]
+        finite = np.extract(np.isfinite(draws), draws)
+        return bool(len(finite) and abs(sample.values[0] - finite.mean()) <= _LUCK * np.ptp(finite))
 
     def _measure(self, sample: Sample, point: np.ndarray) -> np.ndarray:
         if sample.function == VIOLATION:

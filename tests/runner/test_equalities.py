@@ -225,3 +225,31 @@ def test_beyond_the_reach_of_sqp_no_success_is_claimed_in_error():
     total = LinearConstraint(np.ones(129), 50e-6, 50e-6)
     result = hp.minimize(lambda x: x @ x, [(0, 1e-6)] * 129, constraints=total, max_evals=1000)
     assert result.success == (abs(np.sum(result.x) / 50e-6 - 1) < 1e-13)
+
+
+def test_parts_in_float32_meet_their_total():
+    supply, demand = jnp.array([0.3, 0.7], "float32"), jnp.array([0.2, 0.35, 0.45], "float32")
+    costs = np.arange(6) ** 2
+
+    def balance(x):
+        return jnp.append(x.reshape(2, 3).sum(1) - supply, x.reshape(2, 3).sum(0) - demand)
+
+    problem = hp.Problem(lambda x: costs @ x, [(0, 1)] * 6, constraints=equal(balance))
+    result = hp.minimize(problem, max_evals=3000)
+    assert result.success
+    assert_allclose(result.x, [0, 0, 0.3, 0.2, 0.35, 0.15], atol=1e-6)
+    assert problem.violation(result.x) == 0
+
+
+@pytest.mark.parametrize(("weights", "is_met"), [([0.1, 0.2], True), ([0.125, 0.25], False)])
+def test_only_data_that_an_equality_uses_and_float32_rounded_widen_it(weights, is_met):
+    """3·w[0] + w[1] misses the total by 1e-7 of it, which no whole numbers mend."""
+    total, unused = (3 * weights[0] + weights[1]) * (1 + 1e-7), np.float32([0.1])
+    result = hp.minimize(
+        lambda x, weights, unused: unused[0] * x[0],
+        [hp.Integer(3, 4), hp.Integer(0, 1)],
+        args=(np.float32(weights), unused),
+        constraints=equal(lambda x, weights, _: weights @ x - total),
+        max_evals=300,
+    )
+    assert result.success == is_met

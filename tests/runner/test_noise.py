@@ -108,6 +108,13 @@ def test_a_simulator_with_a_generator_of_its_own_resumes(wrap, tmp_path):
     assert found.nfev == 3000 < simulator.calls < 3100 and abs(found.fun - bowl(found.x)) < 0.4
 
 
+def test_an_edit_that_is_far_beyond_the_noise_is_refused(tmp_path):
+    simulator, options = Simulator(), {"max_evals": 3000, "checkpoint": tmp_path / "run"}
+    hp.minimize(hp.host(simulator), BOX, callback=lambda so_far: so_far.nfev > 1000, **options)
+    with pytest.raises(ValueError, match="its objective gave"):
+        hp.minimize(hp.host(lambda x: simulator(x) + 100), BOX, **options)
+
+
 def noisy_bowl(x, key, centre=1.0):
     return jnp.sum((x - centre) ** 2) + jax.random.normal(key)
 

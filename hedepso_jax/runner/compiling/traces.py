@@ -17,7 +17,7 @@ from jax.extend.core import Jaxpr, Literal, Var
 
 from hedepso_jax.core import checks, tracing, trees
 from hedepso_jax.core.types import Array, PyTree
-from hedepso_jax.problem import rows
+from hedepso_jax.problem import equalities, rows
 from hedepso_jax.problem.constraints import Condition
 from hedepso_jax.problem.noisy import NO_KEY
 from hedepso_jax.problem.outputs import TakesLeaves, value_and_extras
@@ -162,8 +162,10 @@ def freeze(job: Job) -> Job:
             return trees.changed(condition, function=function).at(box, x, data)
 
         data = problem.data if condition.takes_args else ()
-        function = _traced(condition.function, data, problem.dim, values)
-        return trees.changed(condition, function=function, is_flat=True)
+        bound = _traced(condition.function, data, problem.dim, values)
+        inputs = [*bound.constants, None, *bound.arrays, *jax.tree.leaves(data)]
+        leeway = equalities.leeway_of(bound.trace.jaxpr, inputs) if any(condition.is_exact) else 1.0
+        return trees.changed(condition, function=bound, is_flat=True, leeway=leeway)
 
     after = trees.changed(
         problem,
