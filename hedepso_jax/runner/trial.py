@@ -82,23 +82,24 @@ def run(job: Job, ledger: Ledger, supervisor: Supervisor, may_round: bool) -> Tr
         nonlocal calls
         point = problem.box.layout, x[None], None, np.ones(1, bool)
         found = [supervisor.call(call, label, *point) for label, call in hosts.items()]
-        calls += int(problem.is_host and found[-1][1][0])
+        calls += int(found[-1][1][0])
         return [outputs[0] for outputs, _ in found]
 
     x = np.asarray(jax.device_get(problem.box).values(ledger.best))
     # A descent cannot average, but long steps see past the jitter of float32.
     can_average = problem.loss is None and not isinstance(job.algorithm, Local)
     least = max(_ROUNDING, 8 * np.finfo(x.dtype).eps) if can_average else _VISIBLE
-    for _ in range(_REPEATS if problem.is_host and round(float(value), 4) == value else 1):
+    repeats, centre = _REPEATS if round(float(value), 4) == value else 1, None
+    for _ in range(repeats if problem.is_host else 0):
         centre = outputs_at(x)
-        again = valued(problem, centre[-1][None], False)[0][0] if problem.is_host else value
-        if _change(value, np.asarray(again)) > least:
+        if _change(value, np.asarray(valued(problem, centre[-1][None], False)[0][0])) > least:
             return Trial(calls, is_noisy=True)
     has_steps = job.algorithm.polish is not None or job.algorithm._stops_by_itself
     has_room = ledger.max_evals >= 2 * (ledger.nfev + _MOST_CALLS)
     _, *near, far = _line(problem, x)
     if not (may_round and has_steps and has_room and np.any(far != x)):
         return Trial(calls)
+    centre = centre or outputs_at(x)
     lines = list(map(np.array, zip(centre, *map(outputs_at, near), strict=True)))
     is_rounded, level = any(map(_is_rough, lines)), [np.all(line == line[0]) for line in lines]
     if any(level) and not is_rounded:
