@@ -28,7 +28,7 @@ from hedepso_jax.core.types import Real, Whole
 from hedepso_jax.descent import differences, drive
 from hedepso_jax.descent.polish import Polish, Polishing
 from hedepso_jax.operators import covariance
-from hedepso_jax.problem.constraints import join
+from hedepso_jax.problem.constraints import join, traced_equalities
 from hedepso_jax.problem.driver import Driver
 from hedepso_jax.problem.problem import Problem
 from hedepso_jax.problem.requests import Answer, Request
@@ -174,7 +174,7 @@ def _ask(space: Space, progress: Polishing) -> Request:
 def _projected(problem: Problem, start: jax.Array) -> jax.Array:
     """Newton's shortest steps to the equalities that are traced, by differences."""
     space, places = problem.space, jnp.arange(problem.dim)
-    exact = [c for c in problem.conditions if any(c.is_exact) and not c.is_host]
+    exact = traced_equalities(problem.conditions)
     scale, eps = _scale(space), jnp.finfo(start.dtype).eps
 
     def misses(x: jax.Array) -> jax.Array:

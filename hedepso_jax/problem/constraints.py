@@ -159,6 +159,11 @@ def violation(values: jax.Array, low: Real, high: Real, numpy: ModuleType = jnp)
     return numpy.sum(numpy.where(numpy.isnan(values), numpy.inf, excess), axis=-1)
 
 
+def traced_equalities(conditions: Sequence[Condition]) -> list[Condition]:
+    """Those that JAX can trace, and that have a row which is to be met to rounding."""
+    return [each for each in conditions if any(each.is_exact) and not each.is_host]
+
+
 def violation_at(
     conditions: Sequence[Condition], box: Box, space: Space, x: jax.Array, args: PyTree
 ) -> jax.Array:
@@ -166,7 +171,7 @@ def violation_at(
 
     They get some leeway, since a search's answer may lie at the very end of its own reach.
     """
-    exact = [each for each in conditions if any(each.is_exact) and not each.is_host]
+    exact = traced_equalities(conditions)
     traced = tracing.trace(lambda x: [each.at(box, x, args) for each in exact], x)
     leeway = 1.25 * equalities.leeway_of(traced.jaxpr, traced.consts)
 

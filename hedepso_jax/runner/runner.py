@@ -172,7 +172,7 @@ class Runner:
         return block
 
     def _try(self, block: Block) -> None:
-        """Charge the first run for the trial of a host objective, or raise its surprise."""
+        """Charge the first run for the trial of the host functions, or raise its surprise."""
         state = block.run.state
         ledger = jax.tree.map(itemgetter(0), state.ledger)
         found = trial.run(self.job, ledger, self.supervisor, self.call.may_round)

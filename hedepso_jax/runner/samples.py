@@ -21,6 +21,7 @@ from hedepso_jax.runner.compiling import programs
 
 OBJECTIVE = "objective"
 VIOLATION = "violation"  # which is all that older files hold of the constraints
+OLD_BAND = 1e-4  # within which older files took an equality as met
 
 _PROBES = 32  # which cost less than a generation
 _MOST_NUMBERS = 10_000  # in the samples at all the probes, after which no more are taken
@@ -28,7 +29,6 @@ _LAST_BITS = 32  # of a value, in units of its last place, that another program 
 _CLEAR = 1e-3  # a change by this share of a host function's value is never put down to rounding
 _REPEATS = 8  # of a noisy call, whose draws may be whole numbers and so agree by chance
 _LUCK = 10  # how far the luckiest draw of a search may lie from those, in units of their range
-_OLD_BAND = 1e-4  # within which older files took an equality as met
 
 
 def outputs_at(
@@ -262,7 +262,7 @@ class Witness:
             values, low, high = constraints.join(self._problem.conditions, parts, (), np)  # type: ignore[arg-type]
             least, most = (
                 constraints.violation(values, low - band, high + band, np)
-                for band in (_OLD_BAND * (low == high), 0)
+                for band in (OLD_BAND * (low == high), 0)
             )
             return np.clip(sample.values, least, most)
         (found,) = self._outputs(point, sample.key, sample.row, [self.names.index(sample.function)])

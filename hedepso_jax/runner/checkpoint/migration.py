@@ -10,6 +10,7 @@ import numpy as np
 
 from hedepso_jax.runner.checkpoint import fingerprint
 from hedepso_jax.runner.job import Job
+from hedepso_jax.runner.samples import OLD_BAND
 
 Entries = Mapping[str, np.ndarray]
 
@@ -23,7 +24,8 @@ def judged_anew(stored: Entries, wanted: Container[str]) -> Entries:
     if f"{ledger}.lead.0" not in wanted or f"{ledger}.lead.0" in stored:
         return stored
     anew = {
-        name: each + 1e-4 if name.endswith("violation") else each for name, each in stored.items()
+        name: each + OLD_BAND if name.endswith("violation") else each
+        for name, each in stored.items()
     }
     anew[f"{ledger}.lead.0"] = stored[f"{ledger}.best"]
     for part in ("value", "violation"):

@@ -12,7 +12,8 @@ from hedepso_jax.runner import debugging
 from hedepso_jax.runner.compiling import traces
 from hedepso_jax.runner.intake import handing, indices, noise, precision, probes, spoilt
 from hedepso_jax.runner.intake.precision import FLOAT32, FLOAT64, OtherPrecision
-from hedepso_jax.runner.job import Job, with_fixed_type
+from hedepso_jax.runner.job import Job, make_job, with_fixed_type
+from hedepso_jax.search.algorithm import Algorithm
 
 
 class Admitted(NamedTuple):
@@ -82,6 +83,12 @@ def admit(job: Job) -> Admitted:
     noise.check_algorithm(job)
     problem = jax.tree.map(with_fixed_type, attempt)
     return Admitted(job.evaluated_with(problem=problem), job.evaluated_with(problem=frozen))
+
+
+def admit_problem(problem: Problem) -> Problem:
+    """Trace and check a problem that no search goes with, and return it frozen."""
+    job = make_job(problem, Algorithm(population_size=2), 0, None, None, None, 0)
+    return admit(job).frozen.problem
 
 
 def _check_precision(job: Job, attempt: Problem, frozen: Problem) -> None:

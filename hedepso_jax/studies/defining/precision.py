@@ -10,9 +10,7 @@ import numpy as np
 from hedepso_jax.core import checks, flags
 from hedepso_jax.problem.problem import Problem
 from hedepso_jax.runner.intake import precision
-from hedepso_jax.runner.intake.admit import admit
-from hedepso_jax.runner.job import make_job
-from hedepso_jax.search.algorithm import Algorithm
+from hedepso_jax.runner.intake.admit import admit_problem
 
 
 @contextlib.contextmanager
@@ -42,7 +40,7 @@ def suited_to(problems: Iterable[Problem], device: jax.Device) -> str:
     def admit_all() -> None:
         for problem in problems if precision.is_widened() else ():
             try:
-                admit(make_job(problem, Algorithm(population_size=2), 0, None, None, None, 0))
+                admit_problem(problem)
             except precision.OtherPrecision:
                 raise
             except Exception:  # the user's code may fail in any way, and its cells then say why

@@ -12,8 +12,7 @@ from hedepso_jax.core import checks
 from hedepso_jax.problem.constraints import Constraints
 from hedepso_jax.problem.problem import Problem
 from hedepso_jax.runner import samples
-from hedepso_jax.runner.intake.admit import admit
-from hedepso_jax.runner.job import make_job
+from hedepso_jax.runner.intake.admit import admit_problem
 from hedepso_jax.runner.samples import Sample, Witness
 from hedepso_jax.search.algorithm import Algorithm
 from hedepso_jax.studies.defining.cases import Case
@@ -83,8 +82,7 @@ class Examiner:
         """That of all the cells of a problem. `frozen` saves tracing it again."""
         if id(case) not in self._witnesses:
             if frozen is None:
-                job = make_job(case.problem, Algorithm(population_size=2), 0, None, None, None, 0)
-                frozen = admit(job).frozen.problem
+                frozen = admit_problem(case.problem)
             self._witnesses[id(case)] = Witness(frozen, case.problem)
         return self._witnesses[id(case)]
 
