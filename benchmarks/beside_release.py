@@ -33,9 +33,9 @@ def solving(problem, dim=None, **options):
 
 
 WORKLOADS = {
-    "hedepso": lambda: solving("cec2017/f5", 30, runs=16),
+    "hedepso": lambda: solving("cec2017/f5", 30, runs=16, algorithm="hedepso"),
     "plus": lambda: solving("cec2017/f5", 30, runs=16, algorithm="hedepso-plus"),
-    "constrained": lambda: solving("engineering/speed_reducer", runs=256),
+    "constrained": lambda: solving("engineering/speed_reducer", runs=256, algorithm="hedepso"),
     "l-shade": lambda: solving("cec2017/f5", 30, runs=16, algorithm="l-shade"),
 }
 # The figures that `measure` returns, with their titles.

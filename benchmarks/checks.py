@@ -72,7 +72,13 @@ def row(name, problem, budget, rounds):
         return make_job(problem(), "hedepso", 0, budget, None, None, 0)
 
     parts = [
-        lambda: hp.minimize(problem(), max_evals=budget, progress=False, dtype=measuring.dtype()),
+        lambda: hp.minimize(
+            problem(),
+            algorithm="hedepso",
+            max_evals=budget,
+            progress=False,
+            dtype=measuring.dtype(),
+        ),
         lambda: admit(job()),
         lambda: freeze(job()),
     ]

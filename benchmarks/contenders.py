@@ -69,28 +69,30 @@ def first_population(problem, key, size=POPULATION):
     return jax.random.uniform(key, (size, problem.dim), minval=box.lower, maxval=box.upper)
 
 
-def objective_alone(problem, evaluations=200_000):
+def objective_run(size, steps, problem, key):
     """Populations of points that depend on the last values, so that nothing is computed once."""
+    points = first_population(problem, key, size)
 
-    def run(size, problem, key):
-        points, steps = first_population(problem, key, size), evaluations // size
+    def again(_, values):
+        return jax.vmap(problem)(points + 1e-30 * values[:, None])
 
-        def again(_, values):
-            return jax.vmap(problem)(points + 1e-30 * values[:, None])
+    return lax.fori_loop(0, steps, again, jnp.zeros(size)).sum(), steps * size
 
-        return lax.fori_loop(0, steps, again, jnp.zeros(size)).sum(), steps * size
 
+def objective_alone(problem, evaluations=200_000):
     return {
         f"{size} points, {name}": work
         for size in (POPULATION, 8 * POPULATION)
-        for name, work in spread(functools.partial(run, size), problem, widths=(1,)).items()
+        for name, work in spread(
+            functools.partial(objective_run, size, evaluations // size), problem, widths=(1,)
+        ).items()
     }
 
 
-def evosax(name, generations, problem):
+def evosax_run(name, generations, dim):
     import evosax.algorithms
 
-    algorithm = getattr(evosax.algorithms, name)(POPULATION, jnp.zeros(problem.dim))
+    algorithm = getattr(evosax.algorithms, name)(POPULATION, jnp.zeros(dim))
     settings = algorithm.default_params
 
     def run(problem, key):
@@ -105,7 +107,11 @@ def evosax(name, generations, problem):
         state, _ = lax.scan(generation, state, jax.random.split(key, generations))
         return state.best_fitness, POPULATION * (generations + 1)
 
-    return spread(run, problem)
+    return run
+
+
+def evosax(name, generations, problem):
+    return spread(evosax_run(name, generations, problem.dim), problem)
 
 
 def mutax(problem):

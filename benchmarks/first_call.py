@@ -1,9 +1,9 @@
 """Seconds from the call to the answer in a new process, beside SciPy and any git revision.
 
-    python benchmarks/first_call.py [REVISION] [--rounds 5] [--works default host]
+    python benchmarks/first_call.py [REVISION] [--rounds 5] [--works hedepso plus]
 
-Imports are not timed. The contenders take turns, each with a cache folder of its own. For a work
-with a warm cache, another process has first solved a different problem of the same size.
+Imports are not timed. The contenders take turns, each with nothing on disk. Before a second call,
+the process has solved a different problem of the same size.
 """
 
 import argparse
@@ -34,8 +34,8 @@ def peak(p, t, y, numpy=jnp):
     return numpy.sum((p[0] / (1 + ((t - p[2]) / p[1]) ** 2) + p[3] - y) ** 2)
 
 
-def fit(loss=ringing, **options):
-    return hp.minimize(loss, BOUNDS, args=(T, Y), progress=False, **options)
+def fit(loss=ringing, algorithm="hedepso", **options):
+    return hp.minimize(loss, BOUNDS, args=(T, Y), algorithm=algorithm, progress=False, **options)
 
 
 def on_host(loss):
@@ -59,13 +59,16 @@ def limit(p):
     return p[0] + p[1] - 3
 
 
-# name: (what warms the cache, what is timed, a peer's ways of doing the same work)
+# name: (what the process does first, what is timed, a peer's ways of doing the same work)
 WORKS = {
-    "default": (None, fit, []),
+    "auto": (None, lambda: fit(algorithm="auto"), []),
+    "auto, second": (lambda: fit(peak, "auto"), lambda: fit(algorithm="auto"), []),
+    "hedepso": (None, fit, []),
+    "hedepso, second": (lambda: fit(peak), fit, []),
     "constraint": (None, lambda: fit(constraints=hp.Constraints(limit)), []),
     "plus": (None, lambda: fit(algorithm="hedepso-plus"), []),
-    "default, warm": (lambda: fit(peak), fit, []),
-    "host, warm": (
+    "host": (None, lambda: on_host(ringing), []),
+    "host, second": (
         lambda: on_host(peak),
         lambda: on_host(ringing),
         [lambda: scipy_de(rng=0), lambda: scipy_de(rng=0, updating="deferred")],
@@ -78,14 +81,14 @@ def measure(name, part):
     measuring.configure(float32=False)
     jax.devices()
     warm_up, work, peers = WORKS[name]
-    chosen = {"warm up": [warm_up], "work": [work], "peer": peers}[part]
+    if warm_up and part == "work":
+        warm_up()
+    chosen = {"work": [work], "peer": peers}[part]
     return {"seconds": min(measuring.timed(each)[0] for each in chosen)}
 
 
 def seconds_in(tree, name, part="work"):
     with tempfile.TemporaryDirectory() as cache:
-        if WORKS[name][0] and part == "work":
-            beside_release.run_in(tree, cache, __file__, name, "warm up")
         return beside_release.run_in(tree, cache, __file__, name, part)["seconds"]
 
 

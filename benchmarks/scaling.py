@@ -60,7 +60,7 @@ def measure(call):
     seconds = [timed(work)[0]]
     while sum(seconds) < 2:
         seconds.append(timed(work)[0])
-    memory = runner.plan.executor.compilations[0].result().memory_analysis()
+    memory = runner.plan.loop.compilations[0].result().memory_analysis()
     buffers = memory.argument_size_in_bytes + memory.temp_size_in_bytes
     return np.median(seconds), 1e3 * peak_gigabytes(), buffers / 1e6
 

@@ -7,7 +7,6 @@ Run it on a quiet machine. It prints Markdown tables; by default, those of the f
 """
 
 import argparse
-import os
 
 import contenders
 import jax
@@ -38,10 +37,9 @@ def rastrigin(x, numpy):
 def cold_first_call(is_ours):
     from scipy.optimize import differential_evolution
 
-    os.environ["HEDEPSO_CACHE_DIR"] = "off"
     bounds = [(-5.12, 5.12)] * 10
     if is_ours:
-        options = {"dtype": measuring.dtype()}
+        options = {"algorithm": "hedepso", "dtype": measuring.dtype()}
         return timed(lambda: hp.minimize(lambda x: rastrigin(x, jax.numpy), bounds, **options))[0]
     # SciPy's defaults, kept going for the same 100,000 evaluations.
     options = {"args": (np,), "maxiter": 100_000 // 150 - 1, "tol": 0, "atol": -1, "rng": 0}
@@ -52,7 +50,11 @@ def rates_on_one_core(name, rounds):
     """Ours makes the ordinary call, on the peers' box and with as many evaluations for each run."""
     jax.config.update("jax_enable_x64", True)
     side, budget = 100 if name == "sphere" else 5.12, 10_000 * DIM
-    options = {"max_evals": budget, "devices": jax.local_devices(backend="cpu")[0]}
+    options = {
+        "algorithm": "hedepso",
+        "max_evals": budget,
+        "devices": jax.local_devices(backend="cpu")[0],
+    }
 
     def ours(objective, runs):
         bounds = [(-side, side)] * DIM

@@ -41,7 +41,7 @@ def ways_to_solve(objective, size, budget, spread):
     """
 
     def solve(t):
-        options = {"args": (t,), "max_evals": budget, "progress": False}
+        options = {"args": (t,), "algorithm": "hedepso", "max_evals": budget, "progress": False}
         return hp.minimize(
             objective, [(0, 5)] * 2, spread=spread, dtype=measuring.dtype(), **options
         ).nfev

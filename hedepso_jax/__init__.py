@@ -2,15 +2,13 @@
 
 from hedepso_jax import studies, suites
 from hedepso_jax.algorithms.hedepso import HeDEPSO
-from hedepso_jax.algorithms.plus.algorithm import HeDEPSOPlus
+from hedepso_jax.algorithms.plus import HeDEPSOPlus
 from hedepso_jax.algorithms.registry import algorithm
 from hedepso_jax.core.compare import Score
 from hedepso_jax.core.findings import Minima
 from hedepso_jax.core.notices import HeDEPSOWarning
 from hedepso_jax.core.result import History, Result, Status
 from hedepso_jax.core.trees import where
-from hedepso_jax.descent.bfgs import BFGS
-from hedepso_jax.descent.polish import LBFGS
 from hedepso_jax.fitting.api import fit, least_squares
 from hedepso_jax.fitting.result import Fit
 from hedepso_jax.problem.box import Box
@@ -24,7 +22,9 @@ from hedepso_jax.runner.asktell import AskTell
 from hedepso_jax.runner.devices.placement import use_all_cores
 from hedepso_jax.runner.minimize import minimize
 from hedepso_jax.search.algorithm import Algorithm
-from hedepso_jax.search.records import Context, Proposal, State
+from hedepso_jax.search.bfgs import BFGS
+from hedepso_jax.search.polish import LBFGS
+from hedepso_jax.search.records import Context, Phase, Proposal, State
 
 __version__ = "0.2.0"
 
@@ -47,6 +47,7 @@ __all__ = [
     "Log",
     "Minima",
     "Periodic",
+    "Phase",
     "Problem",
     "Proposal",
     "Result",

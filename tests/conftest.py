@@ -4,7 +4,6 @@ import functools
 import gc
 import os
 import sys
-import tempfile
 
 import jax
 import pytest
@@ -13,10 +12,7 @@ from hypothesis import HealthCheck, settings
 import hedepso_jax as hp
 from hedepso_jax.runner import choice, trial
 
-# The tests share a cache of their own, as a user's processes would.
-if "PYTEST_XDIST_WORKER" not in os.environ:
-    _cache = tempfile.TemporaryDirectory()
-    os.environ["HEDEPSO_CACHE_DIR"] = _cache.name
+os.environ["HEDEPSO_CACHE_DIR"] = "off"  # or the command would write to the developer's own
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 2)
@@ -52,7 +48,7 @@ _LONGEST_FILES = (
     "test_plus.py",
     "test_notebooks.py",
     "test_minimize.py",
-    "test_drivers.py",
+    "test_loops.py",
     "test_long_runs.py",
     "test_docstrings.py",
     "test_cec2017.py",
@@ -108,6 +104,13 @@ def precision(request, monkeypatch):
 
 
 @pytest.fixture
+def hedepso(monkeypatch):
+    """Make the paper's method the default, for a test that counts on its batches and its polish."""
+    for name in ("minimize", "AskTell"):
+        monkeypatch.setattr(hp, name, functools.partial(getattr(hp, name), algorithm="hedepso"))
+
+
+@pytest.fixture
 def new_user():
     """JAX as it comes, in its 32-bit mode."""
     jax.config.update("jax_enable_x64", False)
@@ -140,9 +143,9 @@ def fused_loop(monkeypatch):
 
 
 @pytest.fixture(params=["stepped", "fused"])
-def driver(request, monkeypatch):
+def loop(request, monkeypatch):
     if request.param == "fused":
         request.getfixturevalue("fused_loop")
     else:
-        monkeypatch.setattr(choice, "_BRIEF_STEPS", 10**6)
+        monkeypatch.setattr(choice, "for_call", lambda *_: choice.STEPPED)
     return request.param

@@ -1,6 +1,7 @@
 """Imports between the package's folders run one way."""
 
 import ast
+from graphlib import TopologicalSorter
 from importlib.util import resolve_name
 from pathlib import Path
 
@@ -9,7 +10,7 @@ import pytest
 PACKAGE = Path(__file__).parents[1] / "hedepso_jax"
 # A layer may import from those before it.
 LAYERS = [
-    *("core", "problem", "operators", "descent", "search", "algorithms"),
+    *("core", "problem", "operators", "local", "search", "algorithms"),
     *("runner", "fitting", "suites", "studies", "cli"),
 ]
 NEEDS_ONLY = {"suites": ["core", "problem"]}
@@ -52,6 +53,16 @@ def test_imports_run_one_way(layer):
         )
     ]
     assert faults == []
+
+
+def test_no_modules_import_one_another_in_a_circle():
+    graph = {}
+    for path in PACKAGE.rglob("[!_]*.py"):
+        module = ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts)
+        names = list(imported_names(path.read_bytes(), module.rpartition(".")[0]))
+        graph[module] = {*names, *(name.rpartition(".")[0] for name in names)}
+    order = list(TopologicalSorter(graph).static_order())  # which raises at a circle
+    assert order.index("hedepso_jax.core.trees") < order.index("hedepso_jax.runner.minimize")
 
 
 @pytest.mark.parametrize(

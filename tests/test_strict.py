@@ -27,7 +27,7 @@ def test_every_problem_of_the_suites_is_taken_in(suite, precision):
         assert jax.eval_shape(frozen.value, jnp.zeros(problem.dim)).dtype == precision
 
 
-def test_a_fit_with_named_variables_whole_numbers_and_a_history(driver):
+def test_a_fit_with_named_variables_whole_numbers_and_a_history(loop):
     def loss(p, t, y, power):
         return jnp.sum((p["gain"] * t**power + p["step"] - y) ** 2) + power
 

@@ -10,59 +10,72 @@ import numpy as np
 import hedepso_jax as hp
 from hedepso_jax.algorithms.registry import descriptions
 from hedepso_jax.core import forms
-from hedepso_jax.runner import choice, executors, minimize
-from hedepso_jax.runner.compiling.disk import sharding_on
+from hedepso_jax.runner import choice, fused, minimize
+from hedepso_jax.runner.compiling.programs import sharding_on
 from hedepso_jax.runner.compiling.workload import workload_of
 from hedepso_jax.runner.devices import memory, placement
+from hedepso_jax.runner.job import Leg
 from hedepso_jax.runner.watch import Watch
 
 RUNS = 128
-SEARCH, POLISH, MENDING = ("begin", "advance"), ("polish",), ("mending",)
+SEARCH, POLISH = Leg.SEARCH, Leg.POLISH
 TIMES = np.linspace(0, 5, 200)
 
 
+def solve(*arguments, call=hp.minimize, **options):
+    """In the precision that is being compiled."""
+    return call(*arguments, dtype=jnp.result_type(float), **options)
+
+
 def plain(algorithm):
-    return lambda: hp.minimize(hp.suites.cec2017(5, 10), algorithm=algorithm)
+    return lambda: solve(hp.suites.cec2017(5, 10), algorithm=algorithm)
 
 
 def constrained(algorithm):
-    return lambda: hp.minimize(hp.suites.get("engineering/pressure_vessel"), algorithm=algorithm)
+    return lambda: solve(hp.suites.get("engineering/pressure_vessel"), algorithm=algorithm)
 
 
 def fit(algorithm):
     def model(p, t):
         return p[0] * jnp.exp(-p[1] * t) * jnp.sin(p[2] * t)
 
-    return lambda: hp.fit(model, TIMES, np.sin(TIMES), [(0, 5)] * 3, algorithm=algorithm)
+    return lambda: solve(
+        model, TIMES, np.sin(TIMES), [(0, 5)] * 3, call=hp.fit, algorithm=algorithm
+    )
 
 
 def noisy():
     objective = hp.noisy(lambda x, key: jnp.sum(x**2) + jax.random.normal(key))
-    return hp.minimize(objective, [(-5, 5)] * 10)
+    return solve(objective, [(-5, 5)] * 10, algorithm="hedepso")
 
 
 def wide():
-    return hp.minimize(hp.suites.classic("rosenbrock", 200), algorithm="local")
+    return solve(hp.suites.classic("rosenbrock", 200), algorithm="local")
+
+
+def wide_and_constrained():
+    ball = hp.Constraints(lambda x: x @ x - 1)
+    return solve(jnp.sum, [(-1, 1)] * 200, constraints=ball, algorithm="local")
 
 
 def polished(polish):
     return hp.HeDEPSO(polish=polish)
 
 
-# For each, a user's call and the stages of it to compile.
+# For each, a user's call and the leg of it to compile.
 CASES = {
     **{name: (plain(name), SEARCH) for name in descriptions()},
     "polish-bfgs": (plain(polished(hp.BFGS())), POLISH),
     "polish-lbfgs": (plain(polished(hp.LBFGS())), POLISH),
     "polish-forward": (plain(polished(hp.LBFGS(gradient="forward"))), POLISH),
     "polish-finite": (plain(polished(hp.LBFGS(gradient="finite"))), POLISH),
-    "polish-nan": (plain(polished(hp.LBFGS())), MENDING),
     "polish-sqp": (constrained(polished(hp.BFGS())), POLISH),
     "polish-sqp-finite": (constrained(polished(hp.BFGS(gradient="finite"))), POLISH),
     "polish-noise": (noisy, POLISH),
     "hedepso-constrained": (constrained("hedepso"), SEARCH),
     "local-lbfgs": (wide, SEARCH),
     "local-sqp": (constrained("local"), SEARCH),
+    "local-lagrangian": (wide_and_constrained, SEARCH),
     "auto-fit": (fit("auto"), SEARCH),
 }
 
@@ -85,16 +98,20 @@ def job_of(call):
 
 
 def compiled(name, device):
-    """The case's main program. Its others are compiled too."""
-    call, stages = CASES[name]
+    """The program of the first stage of the case's leg. Those of its others are compiled too."""
+    call, leg = CASES[name]
     job = job_of(call)
-    shape, block = executors.shape_of_run(job, device), placement.Placement((device,), RUNS, True)
-    parts = choice.FUSED, block, workload_of(job.problem), Watch(False, None, None)
+    workload, block = workload_of(job.problem), placement.Placement((device,), RUNS, True)
+    job = choice.surveyed(job, workload, device, RUNS)
+    parts = fused.shape_of_run(job, device), choice.FUSED, block, workload, Watch(False, None, None)
     # A device that is not there cannot be asked for its memory.
     with mock.patch.object(memory, "memory_of", return_value=math.inf):
-        executor = executors.FusedExecutor(job, shape, *parts, stages)
-        executor = executor.mending() if stages == MENDING else executor
-        return [program.result() for program in executor.compilations][0]  # noqa: RUF015
+        loop = fused.FusedLoop(job, *parts)
+        tasks = [loop._task(leg, stage) for stage in range(len(job.setup(leg).stages))]
+        programs = [loop._program(task).compiled for task in tasks]
+        for program in loop.compilations:
+            program.result()
+    return programs[0].result()
 
 
 def generation(device):

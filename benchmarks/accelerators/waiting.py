@@ -6,6 +6,8 @@ It runs an accelerator's code on the CPU, in float32, and counts. It needs no ot
 """
 
 import argparse
+import itertools
+import operator
 from unittest import mock
 
 import jax
@@ -58,6 +60,27 @@ def searches(name):
         yield name, *serial_calls(function, RUNS, algorithm=name, max_evals=MAX_EVALS, tol=0)
 
 
+def own_loops(_):
+    """The same searches in a loop of the user's own, around `step`."""
+    for name, function in itertools.product(("hedepso-plus", "auto"), FUNCTIONS):
+        problem, algorithm = hp.suites.get(f"cec2017/{function}"), hp.algorithm(name)
+        counter = SerialCalls(problem.fun)
+        problem = hp.Problem(counter, [(-100, 100)] * problem.dim, problem.args)
+
+        def calls(seeds, problem=problem, algorithm=algorithm, counter=counter):
+            state = jax.jit(jax.vmap(lambda seed: algorithm.init(problem, seed, MAX_EVALS)))(seeds)
+            step = jax.jit(jax.vmap(lambda state: algorithm.step(problem, state)[0]))
+            for chosen in (slice(None), *np.arange(RUNS)[:, None]):
+                own, ticks = jax.tree.map(operator.itemgetter(chosen), state), -1
+                counter.take()
+                while ticks != (ticks := int(own.tick.sum())):
+                    own = step(own)
+                yield counter.take()
+
+        together, *alone = calls(np.arange(RUNS, dtype=np.int32))
+        yield f"{name}, by step", function, RUNS, together, max(alone)
+
+
 def polishes(_):
     """After HeDE-PSO's search, at the default budget."""
     for polish in (hp.BFGS(), hp.LBFGS()):
@@ -66,7 +89,7 @@ def polishes(_):
 
 
 def main():
-    parts = {"hedepso-plus": searches, "auto": searches, "polish": polishes}
+    parts = {"hedepso-plus": searches, "auto": searches, "step": own_loops, "polish": polishes}
     parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
     parser.add_argument("parts", nargs="*", default=list(parts), help=", ".join(parts))
     header("Algorithm", "CEC2017, 10D", "Runs", "Side by side", "The longest alone", "Ratio")

@@ -13,17 +13,22 @@ import jax
 
 from benchmarks import measuring
 from benchmarks.auto import cases, evaluations, models, seconds
-from hedepso_jax.algorithms.auto.agenda import Part
-from hedepso_jax.algorithms.auto.algorithm import Auto
+from hedepso_jax.algorithms.auto import agenda, descents
 
-STOPPING = models.MODELS | cases.WELLS
+VERDICTS = models.MODELS | cases.APPLIED | cases.WELLS | cases.SMALL_BBOB
+SAMPLERS = [part.name.lower() for part in agenda.Part if part != agenda.Part.DESCENTS]
+# The shares that leave a kind of start out.
+STARTS = {
+    "scaled": {"_SCALED_SHARE": 0},
+    "shaken": {"_SHAKEN_SHARE": 0},
+    "bred": {"_RANDOM_SHARE": 1 - descents._SCALED_SHARE - descents._SHAKEN_SHARE},
+}
 
 # name: (what it shows, its cases, what measures them, its default number of runs)
 ROWS = {
-    "seconds": ("time in a new process, beside SciPy", models.MODELS, seconds.compare, 3),
+    "seconds": ("with no target, in a new process", models.MODELS, seconds.compare, 3),
     "constrained": ("beside SLSQP", cases.CONSTRAINED, evaluations.beside_multi_start, 8),
-    "applied": ("with no target, beside Plus", cases.APPLIED, evaluations.left_to_stop, 8),
-    "stops": ("with no target: wrong stops", STOPPING, evaluations.wrong_stops, 8),
+    "verdict": ("with no target: is `success` right?", VERDICTS, evaluations.verdicts, 16),
     "rosenbrock": ("200D, beside L-BFGS-B", cases.ROSENBROCK, evaluations.beside_multi_start, 8),
     "bbob": ("10D through hp.host; runs are for each instance", cases.BBOB, evaluations.bbob, 1),
     "cluster": ("38 Lennard-Jones atoms", cases.CLUSTER, evaluations.alone, 8),
@@ -53,8 +58,7 @@ def make_parser():
         add("--seed", type=int, default=0, help="of our runs")
         add("--peers", type=Path, help="a JSON file that keeps the peers' results, on one machine")
         if name != "seconds":
-            parts = [part.name.lower() for part in Part if part is not Part.POLISH]
-            add("--without", choices=parts, help="a part of auto to take out")
+            add("--without", choices=[*SAMPLERS, *STARTS], help="a part of auto to take out")
         if name in ("seconds", "constrained", "rosenbrock"):
             cap = 2 if name == "constrained" else 10
             add("--seconds", type=float, default=cap, help="the cap on each run of a peer")
@@ -66,10 +70,13 @@ def make_parser():
 
 
 def take_out(part):
-    def without(shares):
-        return tuple(0 if place == Part[part.upper()] else s for place, s in enumerate(shares))
-
-    Auto._shares = tuple(table._replace(usual=without(table.usual)) for table in Auto._shares)
+    if part in STARTS:
+        vars(descents).update(STARTS[part])
+        return
+    for name in ("WITH_GRADIENTS", "WITHOUT_GRADIENTS", "WITH_RESIDUALS"):
+        usual = list(getattr(agenda, name).usual)
+        usual[agenda.Part[part.upper()]] = 0
+        setattr(agenda, name, getattr(agenda, name)._replace(usual=tuple(usual)))
 
 
 def main():

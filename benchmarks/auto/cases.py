@@ -111,6 +111,11 @@ CONSTRAINED = {
     for number in (2, 3, 5, 10, 13, 14, 15, 17, 18, 19, 21, 23)
 } | suite("engineering", tolerance=SOLVED)
 APPLIED = suite("applied") | {"bowl_60": partial(rotated_bowl, 60, 1e6)}
+_SMALL = [(3, 5), (4, 5), (15, 5), (16, 5), (21, 5), (22, 5), (17, 2), (20, 2), (24, 2), (19, 2)]
+SMALL_BBOB = {
+    f"f{number}_{dim}d": partial(ready_made, f"bbob/f{number}", 1e-6, dim)
+    for number, dim in [*_SMALL, (7, 5), (13, 5), (20, 5), (18, 5)]
+}
 ROSENBROCK = {"rosenbrock_200": partial(ready_made, "classic/rosenbrock", 1e-8, 200)}
 BBOB = {f"f{number}": partial(bbob, number) for number in range(1, 25)}
 CLUSTER = {"lennard_jones_38": partial(cluster, 38, 2.5, -173.928427)}

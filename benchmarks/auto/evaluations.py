@@ -74,36 +74,13 @@ def beside_multi_start(cases, options):
     line("all", ours, "", theirs, "", mean_ratio([(a.cost, b.cost) for a, b in pairs]))
 
 
-def left_to_stop(cases, options):
-    """With no target and no budget. A wrong stop is a run that claims to converge, unsolved."""
+def verdicts(cases, options):
+    """With no target. A list of cases shares the runs, each with a seed of its own."""
 
-    def plus(case):
-        return runs_of(case, solve(case, options, algorithm="hedepso-plus", seed=0))
+    def cells(is_solved, success):
+        return count(is_solved), count(is_solved[success]), count(success[is_solved])
 
-    def spent(runs):
-        return f"{figure(np.median(runs.evaluations))} ({figure(max(runs.evaluations))})"
-
-    header("Problem", "Solved", "Wrong stops", "Median (most) evaluations", "Plus solved", "Plus's")
-    totals = []
-    for name, make in cases.items():
-        case = make()
-        theirs = Runs(
-            *kept(options.peers, f"plus, {name}, {options.runs} runs", partial(plus, case))
-        )
-        result = solve(case, options)
-        ours = runs_of(case, result)
-        is_converged = [hp.Status(int(status)).name == "CONVERGED" for status in result.status]
-        flags = ours.is_solved, is_converged & ~np.array(ours.is_solved), theirs.is_solved
-        solved, wrong, by_plus = map(count, flags)
-        line(name, solved, wrong, spent(ours), by_plus, spent(theirs))
-        totals.append(flags)
-    solved, wrong, by_plus = map(count, np.hstack(totals))
-    line("all", solved, wrong, "", by_plus, "")
-
-
-def wrong_stops(cases, options):
-    """A list of cases shares the runs, each with a seed of its own."""
-    header("Problem", "Solved", "Converged", "Wrong stops", "Median evaluations")
+    header("Problem", "Solved", "Right successes", "Right answers confirmed", "Median evaluations")
     totals = []
     for name, make in cases.items():
         made = make()
@@ -114,10 +91,9 @@ def wrong_stops(cases, options):
             for place, case in enumerate(instances)
         ]
         ours = joined(list(map(runs_of, instances, results)))
-        converged = np.concatenate([result.status == hp.Status.CONVERGED for result in results])
-        totals.append((ours.is_solved, converged, converged & ~np.array(ours.is_solved)))
-        line(name, *map(count, totals[-1]), figure(np.median(ours.evaluations)))
-    line("all", *map(count, np.hstack(totals)), "")
+        totals.append((ours.is_solved, np.concatenate([result.success for result in results])))
+        line(name, *cells(*np.array(totals[-1])), figure(np.median(ours.evaluations)))
+    line("all", *cells(*np.hstack(totals)), "")
 
 
 def bbob(cases, options):

@@ -134,6 +134,15 @@ def packing():
     return cases.to_six_digits(hp.Problem(lambda x: -x[0], [(0, 1)] * 17, **options))
 
 
+def lattice(dim):
+    """The README's example, which has ten minima along each variable."""
+
+    def loss(x):
+        return jnp.sum((x - 1.5) ** 2 + 10 * jnp.sin(jnp.pi * (x - 1.5)) ** 2)
+
+    return cases.to_six_digits(hp.Problem(loss, [(-5, 5)] * dim, optimum=0))
+
+
 MODELS = {
     "bowl": partial(cases.rotated_bowl, 10, 100),
     "valley": partial(cases.ready_made, "classic/rosenbrock", dim=20),
@@ -144,4 +153,6 @@ MODELS = {
     "cluster": partial(cases.cluster, 10, 2, -28.422532),
     "thin_film": thin_film,
     "ode_fit": ode_fit,
+    "large_cluster": partial(cases.cluster, 20, 2, -77.177043),
+    "lattice": partial(lattice, 6),
 }

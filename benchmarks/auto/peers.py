@@ -7,6 +7,7 @@ from functools import cache, partial
 
 import jax
 import jax.numpy as jnp
+import nlopt
 import numpy as np
 from scipy import optimize
 
@@ -123,6 +124,35 @@ def slsqp(counter, random):
         counter.descend(*(np.where(is_whole, rounded, free) for free in (x, lower, upper)))
 
 
+def mlsl(counter, random):
+    """nlopt's multi-level single linkage, which skips starts that lie near known minima."""
+    stops = []
+
+    def value(z, gradient):
+        try:
+            if not gradient.size:
+                return float(counter.value(z))
+            found, gradient[:] = counter.value_and_gradient(z)
+            return float(found)
+        except Finished as stop:  # which cannot pass through nlopt's C code
+            stops.append(stop)
+            search.force_stop()
+            return 0.0
+
+    dim = counter.problem.dim
+    search, local = nlopt.opt(nlopt.G_MLSL, dim), nlopt.opt(nlopt.LD_LBFGS, dim)
+    nlopt.srand(int(random.integers(2**31)))
+    local.set_ftol_rel(1e-12)
+    search.set_local_optimizer(local)
+    search.set_lower_bounds(counter.bounds.lb)
+    search.set_upper_bounds(counter.bounds.ub)
+    search.set_min_objective(value)
+    with contextlib.suppress(nlopt.ForcedStop, nlopt.RoundoffLimited, nlopt.runtime_error):
+        search.optimize(counter.anywhere(random))
+    if stops:
+        raise stops[0]
+
+
 # name: (the search, what makes its counter)
 CONSTRAINED = {
     "multi-start SLSQP": (slsqp, partial(ConstrainedCounter, is_scaled=False)),
@@ -140,7 +170,7 @@ UNCONSTRAINED = {
         "differential_evolution": applied_peers.differential_evolution,
     }.items()
     for is_careful in (True, False)
-}
+} | {"nlopt's MLSL": (mlsl, partial(Counter, is_careful=False))}
 
 
 def set_ups(case):
@@ -181,6 +211,15 @@ def quickest(case, runs, seconds):
         if attempt < best:
             best, chosen = attempt, name
     return chosen
+
+
+def plain_dual_annealing(case, seed):
+    """SciPy's defaults on the jitted objective, with no target."""
+    started, box = time.perf_counter(), case.problem.box
+    value, bounds = jax.jit(case.problem.__call__), optimize.Bounds(box.lower, box.upper)
+    with warnings.catch_warnings(action="ignore"):
+        found = optimize.dual_annealing(lambda x: float(value(x)), bounds, rng=seed)
+    return {"is_solved": bool(found.fun <= case.target), "seconds": time.perf_counter() - started}
 
 
 def rdex_errors(number, case, runs):

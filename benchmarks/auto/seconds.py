@@ -1,107 +1,78 @@
-"""Seconds from the call to the answer, each run in a new process. Compiling is timed, imports not.
+"""Seconds until the call returns, each run in a new process. Compiling is timed, imports not.
 
-For a warm cache, another process has first minimised twice the objective. That is a different
-program, which takes a search through much the same stages.
+We get no target. Neither does `dual_annealing` as it comes, whose answer may thus be wrong. The
+other peers are told the answer, and are stopped as soon as they touch it.
 """
 
 import json
 import os
-import shutil
 import subprocess
 import sys
-import tempfile
 from functools import partial
 from pathlib import Path
 
 import jax
+import numpy as np
 
 import hedepso_jax as hp
 from benchmarks import measuring
-from benchmarks.auto import reporting
 from benchmarks.auto.models import MODELS
 from benchmarks.auto.reporting import count, figure, header, kept, line, mean_ratio, ratio
-from hedepso_jax.core import trees
 
 ROOT = Path(__file__).resolve().parents[2]
 
 
-def ours(case, algorithm, seed, has_target):
-    options = {"algorithm": algorithm, "seed": seed, "target": case.target if has_target else None}
-    seconds, result = measuring.timed(lambda: hp.minimize(case.problem, progress=False, **options))
+def ours(case, algorithm, seed):
+    options = {"algorithm": algorithm, "seed": seed, "progress": False}
+    seconds, result = measuring.timed(lambda: hp.minimize(case.problem, **options))
     return {"seconds": seconds, "is_solved": bool(case.is_solved_by(result))}
-
-
-def warm_up(case, algorithm, seeds):
-    objective = trees.wrap_static(lambda *given: 2 * case.problem.fun(*given))
-    twin = trees.changed(case.problem, function=objective)
-    for seed in seeds:
-        hp.minimize(twin, algorithm=algorithm, seed=seed, target=2 * case.target, progress=False)
 
 
 def peer(case, function, *arguments):
     from benchmarks.auto import peers  # so that our processes have not imported what it does
 
-    if function == "quickest":
-        return peers.quickest(case, *arguments)
-    set_up, seed, seconds = arguments
-    return peers.run(set_up, case, seed, seconds)
+    if function == "run":
+        return peers.run(arguments[0], case, *arguments[1:])
+    return getattr(peers, function)(case, *arguments)
 
 
-def in_new_process(work, name, *arguments, cache=None):
-    """`work(case, *arguments)`, with the folder `cache` for the solver, or else an empty one."""
-    with tempfile.TemporaryDirectory() as empty:
-        environment = os.environ | {"XDG_CACHE_HOME": str(cache or empty)}
-        for variable in ("JAX_COMPILATION_CACHE_DIR", "HEDEPSO_CACHE_DIR"):
-            environment.pop(variable, None)
-        command = [sys.executable, "-m", __name__, json.dumps([work.__name__, name, *arguments])]
-        output = subprocess.check_output(command, env=environment, cwd=ROOT)
-    return json.loads(output.splitlines()[-1])
+def in_new_process(work, name, *arguments):
+    """`work(case, *arguments)`, with no cache on disk."""
+    environment = {k: v for k, v in os.environ.items() if k != "JAX_COMPILATION_CACHE_DIR"}
+    command = [sys.executable, "-m", __name__, json.dumps([work.__name__, name, *arguments])]
+    return json.loads(subprocess.check_output(command, env=environment, cwd=ROOT).splitlines()[-1])
 
 
-def our_runs(name, options):
-    """With a warm cache, and with an empty one. Then the first seed, warm, with no target."""
-    seeds = list(range(options.seed, options.seed + options.runs))
-    run = partial(in_new_process, ours, name, options.algorithm)
-
-    def warm(seed, has_target):
-        with tempfile.TemporaryDirectory() as copy:  # so that no timed run warms the next
-            shutil.copytree(warmed, copy, dirs_exist_ok=True)
-            return run(seed, has_target, cache=copy)
-
-    with tempfile.TemporaryDirectory() as warmed:
-        in_new_process(warm_up, name, options.algorithm, seeds, cache=warmed)
-        rounds = [(warm(seed, True), run(seed, True)) for seed in seeds]
-        return *zip(*rounds, strict=True), [warm(seeds[0], False)]
+def peers_runs(name, options):
+    """The quickest set-up that is told the answer, its runs, and those of `dual_annealing`."""
+    run, seeds = partial(in_new_process, peer, name), range(options.runs)
+    set_up = run("quickest", options.runs, options.seconds)
+    told = [run("run", set_up, seed, options.seconds) for seed in seeds]
+    if MODELS[name]().problem.conditions:  # which it cannot take
+        return set_up, told, []
+    return set_up, told, [run("plain_dual_annealing", seed) for seed in seeds]
 
 
-def scipy_runs(name, options):
-    set_up = in_new_process(peer, name, "quickest", options.runs, options.seconds)
-    run = partial(in_new_process, peer, name, "run", set_up)
-    return set_up, [run(seed, options.seconds) for seed in range(options.runs)]
-
-
-def cost(runs):
-    return reporting.for_a_success(
-        *([run[key] for run in runs] for key in ("seconds", "is_solved"))
-    )
+def mean_seconds(runs):
+    return np.mean([run["seconds"] for run in runs]) if runs else np.inf
 
 
 def cell(runs):
-    return f"{figure(cost(runs))} ({count([run['is_solved'] for run in runs])})"
+    return f"{figure(mean_seconds(runs))} ({count([run['is_solved'] for run in runs])})"
 
 
 def compare(cases, options):
-    """Each figure is the seconds for a success, with the solved runs in brackets."""
-    header("Problem", "Warm", "Empty", "Warm, no target", "SciPy", "Set-up", "Warm ÷", "Empty ÷")
-    pairs = []
+    """Each figure is the mean of the runs, solved or not, with the solved ones in brackets."""
+    header("Problem", "Ours", "Told", "Its set-up", "dual_annealing", "÷ told", "÷ dual_annealing")
+    pairs, seeds = [], range(options.seed, options.seed + options.runs)
     for name in cases:
         key = f"seconds, {name}, {options.runs} runs of {options.seconds:g} s"
-        set_up, theirs = kept(options.peers, key, partial(scipy_runs, name, options))
-        warm, empty, unaided = our_runs(name, options)
-        pairs.append([(cost(runs), cost(theirs)) for runs in (warm, empty)])
+        set_up, told, plain = kept(options.peers, key, partial(peers_runs, name, options))
+        own = [in_new_process(ours, name, options.algorithm, seed) for seed in seeds]
+        pairs.append([(mean_seconds(own), mean_seconds(runs)) for runs in (told, plain)])
         ratios = (ratio(*pair) for pair in pairs[-1])
-        line(name, *map(cell, (warm, empty, unaided, theirs)), set_up, *ratios)
-    line("all", *[""] * 5, *map(mean_ratio, zip(*pairs, strict=True)))
+        line(name, cell(own), cell(told), set_up, cell(plain) if plain else "-", *ratios)
+    line("all", *[""] * 4, *map(mean_ratio, zip(*pairs, strict=True)))
 
 
 def main():
@@ -110,8 +81,7 @@ def main():
     if work == "peer":  # waiting for another thread would double the cost of its small calls
         jax.config.update("jax_cpu_enable_async_dispatch", False)
     jax.devices()
-    chosen = {"ours": ours, "warm_up": warm_up, "peer": peer}[work]
-    print(json.dumps(chosen(MODELS[name](), *arguments)))
+    print(json.dumps({"ours": ours, "peer": peer}[work](MODELS[name](), *arguments)))
 
 
 if __name__ == "__main__":

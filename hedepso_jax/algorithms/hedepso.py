@@ -13,11 +13,11 @@ from hedepso_jax.core.random import COARSE_LEVELS
 from hedepso_jax.core.settings import setting
 from hedepso_jax.core.trees import Tree, put, take, where
 from hedepso_jax.core.types import Real, Whole
-from hedepso_jax.descent.bfgs import BFGS
-from hedepso_jax.descent.polish import Polish
 from hedepso_jax.operators import accompany, adaptation, archive, flight, indices, mutation
 from hedepso_jax.operators.near_order import near_rank
 from hedepso_jax.search.algorithm import Algorithm
+from hedepso_jax.search.bfgs import BFGS
+from hedepso_jax.search.polish import Polish
 from hedepso_jax.search.records import Context, Phase, Proposal, State
 
 
@@ -100,8 +100,10 @@ class HeDEPSO(Algorithm):
         )
 
     def phases(self) -> Sequence[Phase]:
-        flying = (self._propose_moves, self._accept_moves)
-        return ((self._propose_trials, self._accept_trials), flying) if self.breed else (flying,)
+        flying = Phase(self._propose_moves, self._accept_moves)
+        return (
+            (Phase(self._propose_trials, self._accept_trials), flying) if self.breed else (flying,)
+        )
 
     def _propose_trials(self, state: HeDEPSOState, context: Context) -> Proposal:
         """Eqs. 7 and 10-13."""

@@ -2,11 +2,10 @@
 
 from typing import Any
 
-from hedepso_jax.algorithms.auto.algorithm import Auto
-from hedepso_jax.algorithms.auto.local import Local
-from hedepso_jax.algorithms.auto.turns import GRADIENT_COST
+from hedepso_jax.algorithms.auto.algorithm import GRADIENT_COST, Auto
 from hedepso_jax.algorithms.hedepso import HeDEPSO
-from hedepso_jax.algorithms.plus.algorithm import HeDEPSOPlus
+from hedepso_jax.algorithms.local import Local
+from hedepso_jax.algorithms.plus import HeDEPSOPlus
 from hedepso_jax.algorithms.rivals.cmaes import CMAES
 from hedepso_jax.algorithms.rivals.differential.de import DE
 from hedepso_jax.algorithms.rivals.differential.jade import JADE
@@ -32,8 +31,8 @@ from hedepso_jax.search.algorithm import Algorithm
 
 # name: (class, the settings that differ from its defaults, a line for `hedepso list`)
 _ENTRIES: dict[str, tuple[type[Algorithm], dict[str, Any], str]] = {
-    "hedepso": (HeDEPSO, {}, "HeDE-PSO (Lin et al. 2023), the default"),
-    "auto": (Auto, {}, "our own: descents, then wider searches, until the evidence is enough"),
+    "hedepso": (HeDEPSO, {}, "HeDE-PSO (Lin et al. 2023), the default of this command"),
+    "auto": (Auto, {}, "our own: HeDE-PSO over minima, until the evidence is enough"),
     "local": (Local, {}, "one local descent, of the kind that auto would choose"),
     "hedepso-plus": (
         HeDEPSOPlus,
@@ -75,6 +74,21 @@ _ENTRIES: dict[str, tuple[type[Algorithm], dict[str, Any], str]] = {
 def descriptions() -> dict[str, str]:
     """The name of every algorithm, with one line on each."""
     return {name: entry[2] for name, entry in _ENTRIES.items()}
+
+
+def name_of(given: Algorithm) -> str:
+    """The name whose class this has and whose presets it matches best, or else its class's."""
+    fitting = [
+        (len(preset), name)
+        for name, (kind, preset, _) in _ENTRIES.items()
+        if type(given) is kind and all(_is_set_to(given, *each) for each in preset.items())
+    ]
+    return max(fitting)[1] if fitting else type(given).__name__
+
+
+def _is_set_to(given: Algorithm, name: str, value: object) -> bool:
+    own = getattr(given, name)
+    return not checks.is_traced(own) and bool(own == value)
 
 
 def caveat(given: Algorithm) -> str | None:

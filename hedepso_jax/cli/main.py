@@ -13,11 +13,10 @@ from typing import NoReturn
 import jax
 
 from hedepso_jax.algorithms import registry
-from hedepso_jax.cli import studies, summary
+from hedepso_jax.cli import cache, studies, summary
 from hedepso_jax.core import flags
 from hedepso_jax.core.result import Status
 from hedepso_jax.problem.problem import Problem
-from hedepso_jax.runner.compiling import disk
 from hedepso_jax.runner.devices.memory import TooLarge
 from hedepso_jax.runner.devices.placement import read_devices, use_all_cores
 from hedepso_jax.runner.devices.processes import Team
@@ -97,9 +96,9 @@ def configure_jax(float32: bool = False) -> None:
         with contextlib.suppress(RuntimeError):  # called from a program that has started JAX
             use_all_cores()
     # Its programs hold the user's objective and data, and loading one runs it.
-    if "JAX_COMPILATION_CACHE_DIR" not in os.environ and (folder := disk.private_folder("jax")):
+    if "JAX_COMPILATION_CACHE_DIR" not in os.environ and (folder := cache.private_folder("jax")):
         jax.config.update("jax_compilation_cache_dir", str(folder))
-        jax.config.update("jax_compilation_cache_max_size", disk.LARGEST_BYTES)
+        jax.config.update("jax_compilation_cache_max_size", cache.LARGEST_BYTES)
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
 
 
@@ -114,7 +113,7 @@ def _run(options: argparse.Namespace) -> int:
         started = time.perf_counter()
         runs, devices = read_runs(options.runs), read_devices(None)
 
-        def job_of(problem: Problem) -> Job:
+        def job_of(problem: Problem, _: object) -> Job:
             limits = options.max_evals, options.target
             return make_job(problem, algorithm, options.seed, *limits, None, 0, tol=None)
 

@@ -94,6 +94,8 @@ def _precedes(
 
 def better(first: Score, second: Score, epsilon: Real = 0.0) -> jax.Array:
     """Whether `first` strictly beats `second`, element by element."""
+    if first.violation is None:  # this compiles much sooner than the keys do
+        return jnp.logical_not(first.value >= second.value) & (first.value == first.value)
     return _precedes(_keys(first, epsilon), _keys(second, epsilon))
 
 

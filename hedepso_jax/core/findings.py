@@ -13,7 +13,8 @@ from hedepso_jax.core.types import PyTree
 class Minima:
     """The best distinct minima in which descents ended, best first, on the axis after the runs'.
 
-    If fewer were found than were asked for, the last places hold NaN and a count of 0.
+    If fewer were found than were asked for, the last places hold NaN and a count of 0. The first
+    is the answer itself, and a level valley is one minimum.
 
     Attributes:
         x: their points, in the structure of the bounds.
@@ -23,7 +24,7 @@ class Minima:
     Example:
         >>> import hedepso_jax as hp
         >>> wells = lambda x: (x[0] ** 2 - 1) ** 2 + 0.1 * x[0]
-        >>> minima = hp.minimize(wells, [(-2, 2)], algorithm="auto", minima=2).minima
+        >>> minima = hp.minimize(wells, [(-2, 2)], minima=2).minima
         >>> [round(float(x), 1) for x in minima.x[:, 0]]
         [-1.0, 1.0]
     """
@@ -39,47 +40,50 @@ class Evidence:
     """The counts on which `"auto"` stops.
 
     Attributes:
-        descents: those that began at a point of their own, and not near an earlier minimum.
-        distinct: the places in which they ended.
+        descents: those that have ended.
         hits: how many of them ended at the best value.
-        searches: how many separate populations and chains of minima ended there too.
-        since_new: the descents since one ended in a new place.
+        searches: how many separate populations ended there too.
         revision: that of the method which ran.
-        leaves_noise: for a fit, whether the residuals at the best value are like noise, or are 0.
+        leaves_noise: whether it is a fit whose residuals at the best value are like noise, or 0.
+        random_hits: the hits that began at a random point. Revision 1 counted no others.
+        is_enough: whether the counts meet the stopping rule. Noise allows no such verdict.
+        has_target: whether the run had a target, which takes the place of that rule.
     """
 
     descents: jax.Array
-    distinct: jax.Array
     hits: jax.Array
     searches: jax.Array
-    since_new: jax.Array
     revision: jax.Array
     leaves_noise: jax.Array | None = None
+    random_hits: jax.Array | None = None
+    is_enough: jax.Array | None = None
+    has_target: jax.Array | None = None
 
 
-_RECENT = 10  # descents, within which a new minimum means that they were still appearing
+def _counted(count: int, thing: str) -> str:
+    return f"{count:,} {thing}" + "s" * (count != 1)
 
 
 def in_words(evidence: Evidence, has_converged: bool) -> str:
     """Why one run stopped, or what it knew when its budget ran out."""
-    descents, distinct, hits, searches, since_new, *_ = map(int, jax.tree.leaves(evidence))
-    counts = [f"{hits:,} of {descents:,} separate descents"] * (hits > 0 or not searches)
-    counts += [f"{searches:,} separate wider search" + "es" * (searches > 1)] * (searches > 0)
-    found = " and ".join(counts) + " ended at the best value"
-    if has_converged and evidence.leaves_noise:
-        return (
-            "Converged: the residuals leave nothing to explain"
-            + f", and {found}" * (hits > 0)
-            + "."
-        )
+    descents, hits, searches = map(int, (evidence.descents, evidence.hits, evidence.searches))
+    found = f"{hits:,} of {_counted(descents, 'descent')} ended at the best value"
+    if evidence.random_hits is not None and 0 < hits != evidence.random_hits:
+        found += f", {int(evidence.random_hits):,} of them from random starts"
+    if searches and hits:
+        found += f", and so did {_counted(searches, 'separate population')}"
+    elif searches:
+        found = f"{_counted(searches, 'separate population')} ended at the best value"
+    elif descents and not hits:
+        found = f"none of {_counted(descents, 'descent')} came down to the best value"
     if has_converged:
-        places = "one place" if distinct == 1 else f"{distinct:,} different places"
-        return f"Converged: {found}." + f" The descents ended in {places}." * (hits > 0)
-    if not descents and not searches:
-        return "The budget is spent."
-    if distinct > 1 and since_new < _RECENT:
-        return (
-            f"The budget ran out with new minima still appearing, so a lower one may exist: "
-            f"{found}. Raise max_evals to search on."
-        )
-    return f"The budget is spent: {found}."
+        explained = "the residuals leave nothing to explain, and " * bool(evidence.leaves_noise)
+        return f"Converged: {explained}{found}."
+    if evidence.is_enough is None or evidence.is_enough:
+        return f"The budget is spent: {found}." if descents else "The budget is spent."
+    if evidence.has_target:
+        return f"The budget ran out before the target was reached: {found}."
+    return (
+        f"The budget ran out with the answer still in question: {found}. A lower minimum may "
+        "exist; raise max_evals to search on."
+    )

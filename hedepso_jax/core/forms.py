@@ -12,7 +12,7 @@ import jax
 from jax import lax
 
 Returned = TypeVar("Returned")
-Trait = Literal["gathers", "scatters", "reads 64 bits", "loops", "stores"]
+Trait = Literal["gathers", "scatters", "reads 64 bits", "loops", "stores", "factors"]
 
 _PLATFORMS_WITH: dict[Trait, tuple[str, ...]] = {
     # A TPU fetches one row at a time, and rearranges the whole array before and after.
@@ -24,6 +24,8 @@ _PLATFORMS_WITH: dict[Trait, tuple[str, ...]] = {
     "loops": ("cpu",),
     # A swarm stays in a CPU's cache. For an accelerator, computing again is cheaper than storing.
     "stores": ("cpu",),
+    # An accelerator's library has no QR for a large batch of matrices.
+    "factors": ("cpu",),
 }
 _LOWERED_AS = {"cpu": ("cpu",), "gpu": ("cuda", "rocm")}
 

@@ -21,6 +21,8 @@ def computed_once(array: jax.Array) -> jax.Array:
     """
 
     def divided(array: jax.Array) -> jax.Array:
+        if array.dtype == bool:
+            return divided(array.astype(jnp.int32)) > 0
         is_float = jnp.issubdtype(array.dtype, jnp.floating)
         never = array < array if is_float else array | 1 == 0
         return lax.div(array, never.astype(array.dtype) + 1)

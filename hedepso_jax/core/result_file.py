@@ -10,24 +10,23 @@ import os
 import typing
 from collections.abc import Iterable
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
 from hedepso_jax.core import checks, files, notices, result_layout
+from hedepso_jax.core.result_fields import ResultFields
 from hedepso_jax.core.result_layout import Arrays, Layout
 from hedepso_jax.core.types import PyTree
 
-if TYPE_CHECKING:
-    from hedepso_jax.core.result import Result
-
 FORMAT = "hedepso-jax result"
 VERSION = 1
+_RETIRED = ("distinct", "since_new")  # internal counts of "auto", which its first revision stored
 
-Loaded = TypeVar("Loaded", bound="Result")
+Loaded = TypeVar("Loaded", bound=ResultFields)
 
 
-def save(result: "Result", path: str | os.PathLike[str]) -> None:
+def save(result: ResultFields, path: str | os.PathLike[str]) -> None:
     """Replace the file in one step, so that a kill leaves a whole one."""
     if checks.is_traced(result):
         raise TypeError(
@@ -145,7 +144,7 @@ class _Reader:
 
     def record(self, cls: Any, layouts: dict[str, Layout], like: object) -> Any:
         fields = {field.name: field for field in dataclasses.fields(cls)}
-        self.unknown += [name for name in layouts if name not in fields]
+        self.unknown += [name for name in layouts if name not in (*fields, *_RETIRED)]
         return cls(
             **{
                 name: self._field(fields[name], layout, getattr(like, name, None))

@@ -4,16 +4,16 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from hedepso_jax.core.result_fields import History
+
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-    from hedepso_jax.core.result import History
 
 _MOST_RUNS = 30  # with a line each; more get a band
 _MOST_STEPS = 500  # in the median's line
 
 
-def draw(history: "History", axes: "Axes | None", style: dict[str, Any]) -> "Axes":
+def draw(history: History, axes: "Axes | None", style: dict[str, Any]) -> "Axes":
     """Draw the best feasible value against the evaluations."""
     axes = checked(axes)
     nfev, fun, violation = (

@@ -4,17 +4,15 @@ import html
 import itertools
 import locale
 import sys
-from collections.abc import Callable, Iterator
-from typing import TYPE_CHECKING, Any, NamedTuple
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from hedepso_jax.core import named, result_rows, trees
+from hedepso_jax.core.result_fields import ResultFields, Status
 from hedepso_jax.core.types import PyTree
-
-if TYPE_CHECKING:
-    from hedepso_jax.core.result import Result
 
 _MOST_VARIABLES = 20
 _MOST_NUMBERS = 12  # in an array that is shown whole
@@ -33,16 +31,18 @@ class Summary(NamedTuple):
     rows: dict[str, str | list[Variable]]
 
 
-def summarise(result: "Result", status_name: Callable[[int], str]) -> Summary:
+def summarise(result: ResultFields) -> Summary:
     """What is worth showing of a result whose values are known."""
     result = jax.tree.map(on_host, result)
     if result.fun.ndim == 0:
         counts = {name: str(getattr(result, name)) for name in ("nfev", "njev", "nit")}
         outcome = {"message": result.message, "success": str(result.success)}
+        counts |= {"algorithm": result.algorithm} if result.algorithm else {}
         return Summary("Result", outcome | {"fun": str(result.fun)} | _point(result) | counts)
     runs = " x ".join(map(str, result.fun.shape))
     title = f"Result of {runs} run" + "s" * (runs != "1")
-    return Summary(title, _runs(result, status_name) if result.fun.size else {})
+    title += f" of {result.algorithm}" if result.algorithm else ""
+    return Summary(title, _runs(result) if result.fun.size else {})
 
 
 def as_text(summary: Summary) -> str:
@@ -101,7 +101,7 @@ def listed(places: np.ndarray) -> str:
     return ", ".join(shown + ["..."] * (len(places) > _MOST_NAMED))
 
 
-def _runs(result: "Result", status_name: Callable[[int], str]) -> dict[str, str | list[Variable]]:
+def _runs(result: ResultFields) -> dict[str, str | list[Variable]]:
     values = np.sort(result.fun, axis=None)  # NaN comes last, as it ranks
     codes, counts = np.unique(result.status, return_counts=True)
     with np.errstate(invalid="ignore"):
@@ -111,7 +111,7 @@ def _runs(result: "Result", status_name: Callable[[int], str]) -> dict[str, str 
     failed = np.argwhere(~result.success)
     failures = f"; not {listed(failed)}" * bool(len(failed))
     return {
-        "status": ", ".join(f"{n} {status_name(c)}" for c, n in zip(codes, counts, strict=True)),
+        "status": ", ".join(f"{n} {Status(c).name}" for c, n in zip(codes, counts, strict=True)),
         "success": f"{np.sum(result.success)} of {len(values)}{failures}",
         "fun": f"lowest {values[0]:.10g}, median {median:.10g}, highest {values[-1]:.10g}",
         "nfev": f"{np.mean(result.nfev):,.0f} a run on average",
@@ -120,7 +120,7 @@ def _runs(result: "Result", status_name: Callable[[int], str]) -> dict[str, str 
     }
 
 
-def _point(run: "Result") -> dict[str, str | list[Variable]]:
+def _point(run: ResultFields) -> dict[str, str | list[Variable]]:
     """The variables of one run, those that lie on a bound, and the violation."""
     leaves = named_arrays(run.x)
     shown = [Variable(name, _numbers(leaf)) for name, leaf in leaves[:_MOST_VARIABLES]]

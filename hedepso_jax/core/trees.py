@@ -25,7 +25,7 @@ Tree = TypeVar("Tree")
 PAIRWISE_LIMIT = 256
 _PARTS = 10
 _LARGEST_COPIED = 100_000
-_KNOWN_CODE = ("builtins", "hedepso_jax", "optax")  # the disk cache covers their versions
+_KNOWN_CODE = ("builtins", "hedepso_jax", "optax")
 
 
 @dataclass_transform(kw_only_default=True, frozen_default=True)
@@ -165,6 +165,28 @@ def _scatter_or_match(rows: int, scatter: Callable[[], Tree], match: Callable[[]
     return forms.pick("scatters", scatter, match)
 
 
+def as_slice(index: Any) -> Any:
+    """A slice in the place of NumPy's consecutive numbers, so that their rows need no copy."""
+    if isinstance(index, np.ndarray) and index.ndim == 1 and len(index):
+        return slice(index[0], index[-1] + 1) if np.all(np.diff(index) == 1) else index
+    return index
+
+
+def map_rows(function: Callable[..., Tree], *shared: Any) -> Callable[..., Tree]:
+    """`vmap` of `function(*shared, *rows)` over the rows.
+
+    One row goes without `vmap`, which is slow to trace and would make a `cond` run both sides.
+    """
+
+    def mapped(*rows: PyTree) -> Tree:
+        if len(jax.tree.leaves(rows)[0]) > 1:
+            return jax.vmap(functools.partial(function, *shared))(*rows)
+        found = function(*shared, *jax.tree.map(lambda leaf: leaf[0], rows))
+        return jax.tree.map(lambda leaf: leaf[None], found)
+
+    return mapped
+
+
 def flatten(tree: Tree) -> tuple[list[Any], Callable[[Iterable[Any]], Tree]]:
     """The leaves, and a function that builds the same structure around others.
 
@@ -207,15 +229,20 @@ def register(cls: type, leaves: tuple[str, ...], static: tuple[str, ...] = ()) -
 
 def register_in_order(cls: type[Tree]) -> type[Tree]:
     """Make a dataclass a pytree whose dicts keep their order, through `jit` and `tree.map` too."""
-    names = [field.name for field in dataclasses.fields(cls)]  # type: ignore[arg-type]
+    fields = dataclasses.fields(cls)  # type: ignore[arg-type]
+    names = [field.name for field in fields if not field.metadata.get("static")]
+    static = [field.name for field in fields if field.name not in names]
 
-    def flatten(node: object) -> tuple[list[Any], None]:
+    def flatten(node: object) -> tuple[list[Any], tuple[Any, ...]]:
         parts = (named.keeping_order(getattr(node, name)) for name in names)
-        return list(zip(map(jax.tree_util.GetAttrKey, names), parts, strict=True)), None
+        children = zip(map(jax.tree_util.GetAttrKey, names), parts, strict=True)
+        return list(children), tuple(getattr(node, name) for name in static)
 
-    jax.tree_util.register_pytree_with_keys(
-        cls, flatten, lambda _, parts: cls(*map(named.as_written, parts))
-    )
+    def unflatten(fixed: tuple[Any, ...], parts: Iterable[Any]) -> Any:
+        values = *map(named.as_written, parts), *fixed
+        return cls(**dict(zip(names + static, values, strict=True)))
+
+    jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
     return cls
 
 

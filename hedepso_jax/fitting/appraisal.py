@@ -10,7 +10,7 @@ import numpy as np
 from hedepso_jax.core import notices, trees
 from hedepso_jax.core.result import Result, Status
 from hedepso_jax.core.types import Array
-from hedepso_jax.fitting import data, probing, verdict
+from hedepso_jax.fitting import data, maps, probing, verdict
 from hedepso_jax.fitting.doubts import Doubt
 from hedepso_jax.fitting.probing import Prober, Slopes
 from hedepso_jax.fitting.result import Fit
@@ -19,7 +19,7 @@ from hedepso_jax.problem.problem import Problem
 from hedepso_jax.runner import batch
 from hedepso_jax.runner.job import Job
 
-_REPEATS = 4  # of the best value, by which a search that ran out of budget is trusted
+_ENDINGS = np.array([Status.FINISHED, Status.CONVERGED, Status.TARGET_REACHED], np.int32)
 _MOST_SLOPES = 200_000_000
 
 
@@ -45,6 +45,7 @@ class Appraiser:
         job: Job,
         given: Problem,
         count: int,
+        device: jax.Device,
         is_traced: bool,
         *,
         is_absolute: bool,
@@ -58,7 +59,7 @@ class Appraiser:
             )
         if measured is not None:
             data.check_size(measured)
-        self._problem, self._is_absolute = problem, is_absolute
+        self._problem, self._device, self._is_absolute = problem, device, is_absolute
         self._omitted = np.zeros((), int) if measured is None else measured.omitted
         self._size, self._is_traced = probing.output_sizes(problem)[0], is_traced
         _refuse_column_against_row(problem, self._size)
@@ -69,7 +70,7 @@ class Appraiser:
                 "large, so this fit has no errors. Bin the data, or use hp.minimize."
             )
             return
-        self._prober = Prober(job, given, count, is_traced)
+        self._prober = Prober(job, given, count, device, is_traced)
         is_chosen = getattr(job.algorithm, "gradient", "auto") != "auto"
         if not (self._prober.has_forward_mode or problem.uses_host or is_chosen):
             notices.warn(
@@ -90,14 +91,14 @@ class Appraiser:
         with np.errstate(all="ignore"):
             found, nfev, njev = batch.by_row(self._verdicts(self._prober, flat), shape)
             stderr = layout.unflatten(found.stderr)
-        is_unfinished = ~search.success | ~_is_done(search)
-        order = layout.written_order
+        is_unfinished = ~search.success | ~(search.status[..., None] == _ENDINGS).any(axis=-1)
+        order = trees.as_slice(layout.written_order)
         added = {
             "nfev": search.nfev + nfev,
             "njev": search.njev + njev,
             "at_bounds": layout.unflatten(found.at_bounds),
             "stderr": stderr,
-            "covariance": found.covariance[..., order[:, None], order],
+            "covariance": found.covariance[..., order, :][..., order],
             "undetermined": layout.unflatten(found.undetermined),
             "reduced_chi2": found.reduced_chi2,
             "rivals": None if result.minima is None else found.rivals,
@@ -121,9 +122,22 @@ class Appraiser:
         # After Ctrl-C nothing more is evaluated.
         fun = numpy.where(flat.status == Status.INTERRUPTED.value, np.nan, flat.fun)
         answers = Answers(values, fun, omitted[places % len(omitted)], *minima)
-        parts = []
+        if self._is_traced or count < maps.LEAST_FITS or not prober.has_forward_mode:
+            return self._in_batches(prober, answers, places)
+        verdicts, lacks_slopes = maps.judge(self._problem, answers, self._device, self._is_absolute)
+        found = verdicts, np.ones(count, np.int32), np.ones(count, np.int32)
+        if len(again := np.flatnonzero(lacks_slopes)):
+            mended = self._in_batches(prober, answers, again)
+            for whole, part in zip(*map(jax.tree.leaves, (found, mended)), strict=True):
+                whole[again] = part
+        return found
+
+    def _in_batches(
+        self, prober: Prober, answers: Answers, places: np.ndarray
+    ) -> tuple[Verdict, Array, Array]:
+        numpy, count, parts = trees.numpy_for(answers), len(places), []
         for first in range(0, count, prober.batch):
-            chosen = np.minimum(first + np.arange(prober.batch), count - 1)
+            chosen = places[np.minimum(first + np.arange(prober.batch), count - 1)]
             some = Answers(*(array[chosen] for array in answers))
             parts.append(self._verdict(prober, chosen, some))
         return jax.tree.map(lambda *leaves: numpy.concatenate(leaves)[:count], *parts)
@@ -138,12 +152,3 @@ class Appraiser:
             slopes = Slopes(blank[:, 0], blank[:, 1:], False, 0, 0)
         nfev, njev = (np.full(len(places), count, np.int32) for count in (slopes.nfev, slopes.njev))
         return verdict.judge(self._problem, answers, slopes, self._is_absolute), nfev, njev
-
-
-def _is_done(search: Result) -> Array:
-    """To spend the budget is all that most algorithms do. `"auto"` should have some evidence."""
-    status, evidence = search.status, search.evidence
-    is_spent = status == Status.FINISHED.value
-    if evidence is not None:
-        is_spent &= evidence.hits + evidence.searches >= _REPEATS
-    return is_spent | (status == Status.CONVERGED.value) | (status == Status.TARGET_REACHED.value)

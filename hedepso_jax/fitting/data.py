@@ -255,9 +255,12 @@ def check_size(measured: Data) -> None:
     y, weights = measured.y, measured.weights
     if checks.is_traced((y, weights)):
         return
-    sizes = jax.tree.map(
-        lambda a, b: float(np.abs(a).max(initial=0)) * b.max(initial=0), y.tree, weights.tree
-    )
+
+    def size_of(values: Array, weights: Array) -> float:
+        ends = values.min(initial=0), values.max(initial=0)  # `abs` would copy a whole map
+        return float(np.abs(ends).max()) * float(weights.max(initial=0))
+
+    sizes = jax.tree.map(size_of, y.tree, weights.tree)
     size, (least, most) = max(jax.tree.leaves(sizes)), verdict.squarable()
     if size > most or 0 < size < least:
         advice = resolution.remedy(checks.float_type(), "Give a sigma of the size of y's errors")

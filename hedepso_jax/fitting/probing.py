@@ -16,7 +16,7 @@ from hedepso_jax.problem.box import Box
 from hedepso_jax.problem.chart import Kind
 from hedepso_jax.problem.problem import Problem
 from hedepso_jax.runner.compiling import programs, xla_options
-from hedepso_jax.runner.compiling.programs import Program, Signature
+from hedepso_jax.runner.compiling.programs import Program
 from hedepso_jax.runner.compiling.workload import workload_of
 from hedepso_jax.runner.job import Job
 
@@ -60,7 +60,9 @@ def usual_sizes(box: Box, values: Array) -> Array:
     return numpy.clip(numpy.abs(values), least, high - low)
 
 
-def _with_slopes(problem: Problem, values: jax.Array) -> tuple[jax.Array, jax.Array]:
+def with_slopes(problem: Problem, values: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The outputs and the columns of `Slopes` at one answer, by autodiff."""
+
     def joined(values: jax.Array) -> tuple[jax.Array, jax.Array]:
         *parts, residuals = problem.traced_outputs(values)
         found = jnp.concatenate([residuals, *parts])  # type: ignore[list-item]
@@ -70,11 +72,13 @@ def _with_slopes(problem: Problem, values: jax.Array) -> tuple[jax.Array, jax.Ar
     return found, jacobian.T
 
 
-def _over_batch(
-    function: Callable[..., PyTree], problem: Problem, table: rows.Table, values: Array
+def over_batch(
+    problem: Problem, table: rows.Table, values: Array, *, of_row: Callable[..., PyTree]
 ) -> PyTree:
+    """`of_row(problem, values)` for each row of the values and of the table."""
+
     def of_one(row: rows.Table, values: Array) -> PyTree:
-        return function(trees.changed(problem, data=rows.filled(problem.data, row)), values)
+        return of_row(trees.changed(problem, data=rows.filled(problem.data, row)), values)
 
     if len(values) > 1:
         return jax.vmap(of_one)(table, values)
@@ -85,12 +89,14 @@ def _over_batch(
 class Prober:
     """Evaluates a frozen job at values of its variables, for `batch` answers at a time."""
 
-    def __init__(self, job: Job, given: Problem, count: int, is_traced: bool) -> None:
+    def __init__(
+        self, job: Job, given: Problem, count: int, device: jax.Device, is_traced: bool
+    ) -> None:
         problem, self._given, self._is_traced = job.problem.without_host_data(), given, is_traced
         self._calls, self._table = job.evaluator.host_calls, problem.table or []
         self._problem = trees.changed(problem, box=problem.box.of_values(), table=None)
         self.box, self.is_continuous = problem.box, is_continuous(problem)
-        self._workload = workload_of(problem)
+        self._workload, self._device = workload_of(problem), device
         is_small = _BATCH * problem.dim * self._workload.widest <= _BATCH_NUMBERS
         self.batch = count if is_traced else _BATCH if count > 1 and is_small else 1
         self.batch = 1 if problem.uses_host else self.batch
@@ -101,14 +107,9 @@ class Prober:
 
     def _program(self, function: Callable[..., PyTree]) -> Program:
         values = np.zeros((self.batch, self._problem.dim), checks.float_type())
-        inputs = Signature.of(self._inputs(np.zeros(self.batch, int), values))
-        device = jax.local_devices()[0]
+        inputs, device = self._inputs(np.zeros(self.batch, int), values), self._device
         options = xla_options.for_work(device, self._workload.numbers * values.size)
-        over_batch = functools.partial(_over_batch, function)
-        return programs.WITH_OBJECTIVES.get(
-            (function, inputs),
-            lambda: programs.compile_program(over_batch, inputs, device, options),
-        )
+        return programs.kept(over_batch, inputs, device, options, True, of_row=function)
 
     def _can_differentiate(self) -> bool:
         """If so, the program compiles while the search runs."""
@@ -116,9 +117,9 @@ class Prober:
             if self._is_traced:
                 leaves, rebuild = trees.flatten(self._problem)
                 point = jnp.zeros(self._problem.dim)
-                jax.eval_shape(lambda own: _with_slopes(rebuild(own), point), leaves)
+                jax.eval_shape(lambda own: with_slopes(rebuild(own), point), leaves)
             else:
-                self._program(_with_slopes)
+                self._program(with_slopes)
         except (ValueError, TypeError, NotImplementedError):
             return False
         return True
@@ -126,14 +127,13 @@ class Prober:
     def _run(self, function: Callable[..., PyTree], places: np.ndarray, values: Array) -> PyTree:
         inputs = self._inputs(places, values)
         if self._is_traced:
-            return _over_batch(function, *jax.lax.stop_gradient(inputs))
-        compiled, outputs, sources = self._program(function)
+            return over_batch(*jax.lax.stop_gradient(inputs), of_row=function)
+        program = self._program(function)
         leaves = [
             np.asarray(x) if isinstance(x, jax.Array) and not trees.is_key(x) else x
             for x in jax.tree.leaves(inputs)
         ]
-        pool = leaves + compiled.result()(*leaves)
-        return outputs.structure.unflatten(np.asarray(pool[place]) for place in sources)
+        return program.outputs.structure.unflatten(map(np.asarray, program(leaves)))
 
     def _at(self, places: np.ndarray, values: Array) -> Array:
         found: list[Any] = (
@@ -154,7 +154,7 @@ class Prober:
     def slopes(self, places: np.ndarray, values: Array) -> Slopes:
         """By autodiff where it gives numbers, and otherwise by differences."""
         if self.has_forward_mode:
-            outputs, columns = self._run(_with_slopes, places, values)
+            outputs, columns = self._run(with_slopes, places, values)
             if self._is_traced:
                 return Slopes(outputs, columns, False, 1, 1)
             is_lacking = ~np.isfinite(columns) & np.isfinite(outputs).all(axis=1)[:, None, None]

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Iterator
 from operator import itemgetter
-from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
@@ -12,9 +11,7 @@ from hedepso_jax.core import result_rows, result_text
 from hedepso_jax.core.result_text import Summary, Variable
 from hedepso_jax.core.types import PyTree
 from hedepso_jax.fitting import doubts
-
-if TYPE_CHECKING:
-    from hedepso_jax.fitting.result import Fit
+from hedepso_jax.fitting.fields import FitFields
 
 _MOST_PARAMETERS = 40
 _MOST_PAIRS = 10
@@ -50,7 +47,7 @@ def with_error(value: float, error: float) -> str:
     return f"({value / 10.0**size:.{digits}f} +/- {error / 10.0**size:.{digits}f})e{size:+03}"
 
 
-def _parameters(fit: "Fit") -> list[Variable]:
+def _parameters(fit: FitFields) -> list[Variable]:
     trees = fit.x, fit.stderr, fit.at_bounds, fit.undetermined
     lines = []
     for (name, value), *rest in zip(*(_entries(tree, fit.x) for tree in trees), strict=True):
@@ -68,7 +65,7 @@ def _shortened(lines: list[Variable], most: int) -> list[Variable]:
     )
 
 
-def _correlations(fit: "Fit") -> list[Variable]:
+def _correlations(fit: FitFields) -> list[Variable]:
     names, matrix = [name for name, _ in _entries(fit.x, fit.x)], np.triu(fit.correlation, 1)
     pairs = sorted(
         map(tuple, np.argwhere(np.abs(matrix) >= _STRONG)), key=lambda p: -abs(matrix[p])
@@ -77,7 +74,7 @@ def _correlations(fit: "Fit") -> list[Variable]:
     return _shortened(lines, _MOST_PAIRS)
 
 
-def _rivals(fit: "Fit") -> list[Variable]:
+def _rivals(fit: FitFields) -> list[Variable]:
     lines = []
     for place in np.flatnonzero([] if fit.rivals is None else fit.rivals):
         assert fit.minima is not None
@@ -88,7 +85,7 @@ def _rivals(fit: "Fit") -> list[Variable]:
     return lines
 
 
-def _of_one(fit: "Fit") -> Rows:
+def _of_one(fit: FitFields) -> Rows:
     rows: Rows = {
         "in doubt": fit.doubt,
         "x": _parameters(fit),
@@ -101,7 +98,7 @@ def _of_one(fit: "Fit") -> Rows:
     return {label: content for label, content in rows.items() if content}
 
 
-def _doubts_of_many(fit: "Fit") -> Rows:
+def _doubts_of_many(fit: FitFields) -> Rows:
     lines = [Variable("", f"{np.sum(fit.in_doubt):,} of {fit.fun.size:,}")]
     for doubt, text in doubts.REASONS.items():
         if len(places := np.argwhere(np.asarray(fit.doubts) & doubt.value)):
@@ -109,7 +106,7 @@ def _doubts_of_many(fit: "Fit") -> Rows:
     return {"in doubt": lines}
 
 
-def summarise(fit: "Fit", plain: Summary, is_one_row: bool) -> Summary:
+def summarise(fit: FitFields, plain: Summary, is_one_row: bool) -> Summary:
     """`plain` is the summary of the search. Several runs of one row show their best."""
     fit, rows = jax.tree.map(result_text.on_host, fit), plain.rows
     if fit.fun.ndim == 0:

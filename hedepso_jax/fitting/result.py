@@ -3,13 +3,12 @@
 import dataclasses
 from typing import TYPE_CHECKING, Any, Self
 
-import jax
 import numpy as np
 
 from hedepso_jax.core import checks, result_rows, result_text, trees
 from hedepso_jax.core.result import Result
-from hedepso_jax.core.types import PyTree
-from hedepso_jax.fitting import doubts, plot, report
+from hedepso_jax.fitting import plot, report
+from hedepso_jax.fitting.fields import FitFields
 from hedepso_jax.fitting.plot import Source
 
 if TYPE_CHECKING:
@@ -18,7 +17,7 @@ if TYPE_CHECKING:
 
 @trees.register_in_order
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
-class Fit(Result):
+class Fit(FitFields, Result):
     """The outcome of `fit` or `least_squares`: a `Result` whose `fun` is the sum of squares.
 
     Print it for a report. See docs/fitting.md.
@@ -38,34 +37,6 @@ class Fit(Result):
         >>> print(f"{found.x[0]:.2f} ± {found.stderr[0]:.2f}", bool(found.in_doubt))
         1.99 ± 0.03 False
     """
-
-    stderr: PyTree = None
-    covariance: jax.Array | None = None
-    undetermined: PyTree = None
-    reduced_chi2: jax.Array | None = None
-    rivals: jax.Array | None = None
-    doubts: jax.Array | None = None  # internal: the flags that `doubt` puts in words
-
-    @property
-    def in_doubt(self) -> jax.Array:
-        """Whether there is a reason not to trust the answer or its errors."""
-        return ~self.success if self.doubts is None else self.doubts != 0
-
-    @property
-    def doubt(self) -> Any:
-        """Those reasons in words, or "". For several fits it is an array of strings."""
-        codes = np.asarray(self.in_doubt if self.doubts is None else self.doubts, int)
-        return np.frompyfunc(doubts.in_words, 1, 1)(codes)
-
-    @property
-    def correlation(self) -> Any:
-        """`covariance`, with each parameter in units of its error."""
-        if self.covariance is None:
-            return None
-        numpy = trees.numpy_for(self)
-        errors = numpy.sqrt(numpy.diagonal(numpy.asarray(self.covariance), 0, -2, -1))
-        with np.errstate(all="ignore"):
-            return numpy.asarray(self.covariance) / errors[..., None] / errors[..., None, :]
 
     def plot(self, ax: "Axes | None" = None, **style: Any) -> "Axes":
         """Draw the data and the fit, over a panel of the residuals. It needs matplotlib.

@@ -5,7 +5,11 @@ Every array has a first axis for the answers. Outside a trace this works in NumP
 
 from typing import NamedTuple
 
-from hedepso_jax.core import checks
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from hedepso_jax.core import checks, factors
 from hedepso_jax.core.elementary import dot
 from hedepso_jax.core.trees import numpy_for
 from hedepso_jax.core.types import Array
@@ -24,6 +28,14 @@ class Spread(NamedTuple):
 def product(first: Array, second: Array) -> Array:
     """`dot`, in NumPy outside a trace."""
     return dot(first, second) if checks.is_traced((first, second)) else first @ second
+
+
+def _triangular(columns: Array) -> Array:
+    """`factors.triangular` for each answer, in NumPy outside a trace."""
+    if checks.is_traced(columns):
+        return jax.vmap(factors.triangular)(jnp.asarray(columns))
+    factor = np.asarray(np.linalg.qr(columns.mT, mode="r"))
+    return np.pad(factor, ((0, 0), (0, columns.shape[1] - factor.shape[1]), (0, 0)))
 
 
 def _free_directions(is_free: Array, equalities: Array, least: float) -> Array:
@@ -45,9 +57,8 @@ def spread_of(
     A direction is unseen if its singular value is below `least`, the precision of J. So is a
     variable that changes the model by less than that, over its usual size.
     """
-    numpy, dim = numpy_for(columns, equalities, is_free, sizes), columns.shape[1]
-    factor = numpy.linalg.qr(columns.mT, mode="r")
-    factor = numpy.pad(factor, ((0, 0), (0, dim - factor.shape[1]), (0, 0)))
+    numpy = numpy_for(columns, equalities, is_free, sizes)
+    factor = _triangular(columns)
     norms = lengths(factor.mT)
     reach = lengths(norms * values)
     is_alive = norms * sizes > least**1.25 * reach[:, None]

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from hedepso_jax.core import forms, lanes
+from hedepso_jax.core import branches, forms
 from hedepso_jax.core.ledger import Ledger
 from hedepso_jax.core.trees import Tree, take, where
 from hedepso_jax.core.types import PyTree, Whole
@@ -99,7 +99,7 @@ def close_if_complete(close: Callable[[int, Shrinking], Shrinking], state: Shrin
     tiers = [-(-len(state.position) // _TIER_RATIO**power) for power in reversed(range(_TIERS))]
     tiers = [rows for rows in tiers[:-1] if rows >= _LEAST_TIER] + tiers[-1:]
     steps = ((partial(is_due, rows), partial(close, rows)) for rows in tiers)
-    return lanes.when_due(*steps, state=state)
+    return branches.when_due(*steps, state=state)
 
 
 def planned_size(first: int, final: int, ledger: Ledger) -> jax.Array:

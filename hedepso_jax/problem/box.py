@@ -175,6 +175,13 @@ class Box:
         lower, upper = chart.open_bounds(self.lower, self.upper, spread)
         return trees.changed(self, lower=lower, upper=upper, chart=chart)
 
+    def widened(self) -> "Box":
+        """The same, with open sides that reach as far as they can."""
+        if self.chart is None:
+            return self
+        lower, upper = self.chart.open_bounds(self.lower, self.upper, math.inf)
+        return trees.changed(self, lower=lower, upper=upper)
+
     def has_run_away(self, u: Array) -> Flag:
         """Whether any variable of each point is near the far end of an open side."""
         return self.chart is not None and self.chart.has_run_away(u, self.lower, self.upper).any(-1)

@@ -12,7 +12,7 @@ from jax.sharding import Mesh
 
 from hedepso_jax.core import checks, trees
 from hedepso_jax.core.compare import Score
-from hedepso_jax.problem import constraints, linearising, spreading
+from hedepso_jax.problem import constraints, linearising, projection, spreading
 from hedepso_jax.problem.host import Call, HostFunction
 from hedepso_jax.problem.losses import sum_of_squares
 from hedepso_jax.problem.problem import Problem
@@ -24,7 +24,9 @@ from hedepso_jax.problem.requests import (
     GradientMode,
     Inputs,
     Linear,
+    Penalty,
     Request,
+    Wants,
 )
 
 Output = TypeVar("Output")
@@ -32,6 +34,7 @@ Point = TypeVar("Point", jax.Array, Inputs)
 
 # Forward mode takes this many directions at a time, so that no D×D matrix is built.
 _DIRECTIONS = 128
+_NEIGHBOURS = 128  # and finite differences evaluate this many points at a time
 
 
 @jax.tree_util.register_dataclass
@@ -39,19 +42,22 @@ _DIRECTIONS = 128
 class Evaluator:
     """A problem, and where it is computed.
 
-    The devices of `mesh` share each batch of points. If the problem `is_costly`, a search does more
-    work of its own where that saves copies of the objective. A run that `is_abreast` is one of
-    several under `vmap`, and the device `has_room` if more points in a call would hardly slow it.
+    The devices of `mesh` share each batch of points. A run that `is_abreast` is one of several
+    under `vmap`.
     """
 
     problem: Problem
     mesh: Mesh | None = dataclasses.field(default=None, metadata=STATIC)
-    is_costly: bool = dataclasses.field(default=False, metadata=STATIC)
     is_abreast: bool = dataclasses.field(default=False, metadata=STATIC)
-    has_room: bool = dataclasses.field(default=True, metadata=STATIC)
 
     def __call__(self, request: Request) -> Answer:
         """Answer a request."""
+        if request.wants == "projection":
+            points = self.projected(request.points)
+            moved = dataclasses.replace(request, points=points, wants="values")
+            return self(moved)._replace(points=points)
+        if request.moved is not None:
+            return _answer_neighbours(self, request)
         if self.problem.uses_host or request.coverage == "any":
             return _answer(self, request)
         if request.coverage == "leading" and self.is_abreast:  # vmap would compute them all anyway
@@ -67,34 +73,35 @@ class Evaluator:
 
     def count_constraints(self) -> int:
         """The number of values that the constraints return."""
-        found = self.shapes(of_one_point(self.problem.dim, reads_constraints=True)).constraints
+        found = self.shapes(_of_one_point(self.problem.dim, "constraints")).constraints
         assert found is not None
         return found.low.size
 
-    def gradient_mode(
-        self, wanted: str, reads_constraints: bool = False, reads_residuals: bool = False
-    ) -> GradientMode:
-        """The way to get derivatives: `wanted`, or for "auto" the first that the problem has.
+    def gradient_mode(self, setting: str, wants: Wants = "gradients") -> GradientMode:
+        """The way to get derivatives: `setting`, or for "auto" the first that the problem has.
 
         Reverse mode takes a pass for each residual, so there differences are the better choice.
         """
-        if wanted == "finite" or (wanted == "auto" and self.problem.uses_host):
+        if setting == "finite" or (setting == "auto" and self.problem.uses_host):
             return "finite"
         modes: tuple[Autodiff, ...] = ("reverse", "forward")
-        modes = ("forward",) if reads_residuals and wanted == "auto" else modes
-        for mode in (mode for mode in modes if wanted in (mode, "auto")):
+        modes = ("forward",) if wants == "residuals" and setting == "auto" else modes
+        for mode in (mode for mode in modes if setting in (mode, "auto")):
             try:
-                request = of_one_point(self.problem.dim, mode, reads_constraints)
-                self.shapes(dataclasses.replace(request, reads_residuals=reads_residuals))
+                self.shapes(_of_one_point(self.problem.dim, wants, mode))
             except (ValueError, TypeError, NotImplementedError) as error:
-                if wanted != "auto":
-                    culprit = "The objective" + " or a constraint" * reads_constraints
+                if setting != "auto":
+                    culprit = "The objective" + " or a constraint" * bool(self.problem.conditions)
                     raise ValueError(
-                        f"{culprit} has no {wanted}-mode gradient. Use gradient='auto'."
+                        f"{culprit} has no {setting}-mode gradient. Use gradient='auto'."
                     ) from error
             else:
                 return mode
         return "finite"
+
+    def projected(self, points: jax.Array) -> jax.Array:
+        """The nearest points that meet the traced equalities. No objective is evaluated."""
+        return self.at_each(projection.onto_equalities, points)
 
     @property
     def host_calls(self) -> list[Call | None]:
@@ -123,39 +130,59 @@ class Evaluator:
         return jax.tree.map(lambda rows: rows[0], self.at_each(function, x[None]))
 
 
-def of_one_point(
-    dim: int, derivative: Autodiff | None = None, reads_constraints: bool = False
-) -> Request:
+def _of_one_point(dim: int, wants: Wants, derivative: Autodiff | None = None) -> Request:
     """The shapes of a request at one point."""
-    points, active = jax.eval_shape(
-        lambda: (jnp.zeros((1, dim), checks.float_type()), jnp.ones(1, bool))
-    )
-    return Request(points, active, "any", derivative, reads_constraints)
+    dtype, shaped = checks.float_type(), jax.ShapeDtypeStruct
+    parts: list[Any] = [shaped((1, dim), dtype), shaped((1,), bool), *[shaped((1,), dtype)] * 4]
+    penalty = Penalty(*parts[2:]) if wants == "penalty" else None
+    return Request(parts[0], parts[1], "any", wants, derivative, penalty=penalty)
 
 
 def _answer(evaluator: Evaluator, request: Request) -> Answer:
     points, active, mode = request.points, request.active, request.derivative
+    problem = evaluator.problem
     if mode is None:
-        reads = request.reads_constraints, request.reads_residuals
+        reads = request.reads_constraints, request.wants == "residuals"
         return _values(evaluator, request.inputs, active, *reads)
-    if request.reads_residuals:
-        value, linear, gradients = _map(functools.partial(_linear, evaluator, mode), points)
+    if request.wants == "residuals":
+        value, linear, gradients = trees.map_rows(_linear, evaluator, mode)(points)
         score = Score(value=value, violation=None)
         return Answer(score, active, derivatives=gradients[:, None], linear=linear)
     if request.reads_constraints:
-        jacobian = functools.partial(_jacobian, evaluator, mode)
-        derivatives, value, parts = _map(jacobian, points)
-        answer = _assemble(evaluator.problem, value, parts, active, reads_constraints=True)
-        return answer._replace(derivatives=derivatives)
-    if mode == "reverse" and len(points) == 1 and not evaluator.problem.uses_host:
-        # A batch of one would make loops and branches much slower to trace and to compile.
-        gradients, score = _map(jax.grad(functools.partial(_one, evaluator), has_aux=True), points)
-    elif mode == "reverse":
+        if request.wants == "penalty":
+            found = trees.map_rows(_penalised, evaluator, mode)(points, request.penalty)
+        else:
+            found = trees.map_rows(_jacobian, evaluator, mode)(points)
+        answer = _assemble(problem, found[1], found[2], active, reads_constraints=True)
+        return answer._replace(derivatives=found[0])
+    if mode == "forward":
+        gradients, score = trees.map_rows(_forward, evaluator)(points)
+    elif problem.uses_host or problem.conditions or (evaluator.mesh and len(points) > 1):
         # One pass back serves the whole batch, and devices can share it.
         gradients, score = jax.grad(_total, argnums=1, has_aux=True)(evaluator, points)
     else:
-        gradients, score = _map(functools.partial(_forward, evaluator), points)
+        one = jax.value_and_grad(functools.partial(evaluator.at, Problem.value))
+        value, gradients = trees.map_rows(one)(points)
+        score = Score(value=value)
     return Answer(score, active, derivatives=gradients[:, None])
+
+
+def _answer_neighbours(evaluator: Evaluator, request: Request) -> Answer:
+    """The points of finite differences go in blocks, and a block that has none active is free."""
+    count = len(request.active)
+    size = min(request.points.size, _NEIGHBOURS)
+
+    def of_block(index: jax.Array) -> Answer:
+        active = trees.take(request.active, index) & (index < count)
+        block = Request(request.rows(jnp.minimum(index, count - 1)), active, wants=request.wants)
+        blank = jax.tree.map(jnp.zeros_like, evaluator.shapes(block))
+        return lax.cond(active.any(), lambda: _answer(evaluator, block), lambda: blank)
+
+    blocks = jnp.arange(-(-count // size) * size, dtype=jnp.int32).reshape(-1, size)
+    if len(blocks) == 1:
+        return of_block(blocks[0])
+    found = lax.map(of_block, blocks)
+    return jax.tree.map(lambda rows: rows.reshape(-1, *rows.shape[2:])[:count], found)
 
 
 def _answer_all(evaluator: Evaluator, request: Request, inputs: Inputs) -> Answer:
@@ -184,13 +211,6 @@ def _answer_leading(evaluator: Evaluator, request: Request) -> Answer:
 
     answer = lax.cond(count >= size, answer_all, answer_some, request.inputs)
     return answer._replace(answered=request.active)
-
-
-def _map(function: Callable[[jax.Array], Output], points: jax.Array) -> Output:
-    """`vmap`, except for one point, where it would make a user's `cond` run both sides."""
-    if len(points) == 1:
-        return jax.tree.map(lambda leaf: leaf[None], function(points[0]))
-    return jax.vmap(function)(points)
 
 
 def _values(
@@ -238,11 +258,6 @@ def _total(evaluator: Evaluator, points: jax.Array) -> tuple[jax.Array, Score]:
     return jnp.sum(score.value), score
 
 
-def _one(evaluator: Evaluator, x: jax.Array) -> tuple[jax.Array, Score]:
-    value, parts = evaluator.at(Problem.value, x), evaluator.at(Problem.conditions_at, x)
-    return value, _assemble(evaluator.problem, value, parts, jnp.array(True), False).score
-
-
 def _forward(evaluator: Evaluator, x: jax.Array) -> tuple[jax.Array, Score]:
     def value(x: jax.Array) -> tuple[jax.Array, Score]:
         score = _total(evaluator, x[None])[1][0]
@@ -269,6 +284,19 @@ def _linear(
     differentiate = jax.jacrev if mode == "reverse" else jax.jacfwd
     jacobian, found = differentiate(residuals, has_aux=True)(x)
     return jnp.sum(found**2), *linearising.linearise(found, jacobian.T)
+
+
+def _penalised(
+    evaluator: Evaluator, mode: Autodiff, x: jax.Array, penalty: Penalty
+) -> tuple[jax.Array, jax.Array, list[jax.Array]]:
+    def lagrangian(x: jax.Array) -> tuple[jax.Array, jax.Array]:
+        value = evaluator.at(Problem.value, x)
+        return penalty.at(value, evaluator.at(Problem.constraint_values, x)), value
+
+    differentiate = jax.grad if mode == "reverse" else jax.jacfwd
+    gradient, value = differentiate(lagrangian, has_aux=True)(x)
+    parts = evaluator.at(lambda problem, x: problem.traced_outputs(x, snaps=True)[:-1], x)
+    return gradient[None], value, parts  # type: ignore[return-value]
 
 
 def _jacobian(

@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 
+from hedepso_jax.core import factors
 from hedepso_jax.core.trees import numpy_for
 from hedepso_jax.core.types import Array
 from hedepso_jax.problem.requests import Linear
@@ -39,10 +40,8 @@ def linearise(residuals: jax.Array, columns: jax.Array) -> tuple[Linear, jax.Arr
 
     A slope that is not finite counts as 0, but makes its variable's gradient NaN.
     """
-    is_known, size = jnp.isfinite(columns), len(columns) + 1
-    table = jnp.concatenate([jnp.where(is_known, columns, 0), residuals[None]])
-    factor = jnp.linalg.qr(table.T, mode="r")
-    factor = jnp.pad(factor, ((0, size - len(factor)), (0, 0)))
+    is_known = jnp.isfinite(columns)
+    factor = factors.triangular(jnp.concatenate([jnp.where(is_known, columns, 0), residuals[None]]))
     gradient = 2 * jnp.sum(factor[:, :-1] * factor[:, -1:], axis=0)
     gradient = jnp.where(is_known.all(axis=1), gradient, jnp.nan)
     count = jnp.asarray(len(residuals), residuals.dtype)

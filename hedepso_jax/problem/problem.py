@@ -31,8 +31,8 @@ from hedepso_jax.problem.space import Space
 class Sequel(NamedTuple):
     """Work on the answers of `minimize`, for which so many `evaluations` of each run are kept.
 
-    `prepare(frozen job, problem, count of runs, is_traced)` is called before the search. What it
-    returns has a method `added_to(result)`.
+    `prepare(frozen job, problem, count of runs, device, is_traced)` is called before the search.
+    What it returns has a method `added_to(result)`.
     """
 
     prepare: Callable[..., Any]

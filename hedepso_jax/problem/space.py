@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from hedepso_jax.core import checks
-from hedepso_jax.core.types import Array
+from hedepso_jax.core.types import Array, Real
 from hedepso_jax.problem.box import confine
 from hedepso_jax.problem.chart import Chart
 
@@ -52,6 +52,35 @@ class Space:
         if self.first is None:
             return self.bounds()
         return Space(*self.first, self.integrality).bounds()
+
+    def widths(self) -> jax.Array:
+        """The units in which a descent measures its steps: the box's widths, or else 1."""
+        lower, upper = self.bounds()
+        return jnp.where(self.is_continuous(), upper - lower, 1)
+
+    def neighbours(self, x: jax.Array, fineness: Real = 1.0) -> jax.Array:
+        """Where each continuous variable goes for a finite difference: √eps of its scale away.
+
+        Near 0 that scale is a hundredth of the box, or less if the box looks merely generous.
+        """
+        lower, upper = self.bounds()
+        least = jnp.minimum((upper - lower) / 100, jnp.sqrt((upper - lower) / 100))
+        scale = jnp.maximum(jnp.minimum(jnp.abs(x), upper - lower), least)
+        step = fineness * float(jnp.finfo(x.dtype).eps) ** 0.5 * scale
+        step = jnp.maximum(step, 4 * jnp.abs(jnp.spacing(x)))
+        moved = self.confine(jnp.where(x + step <= upper, x + step, x - step))
+        return jnp.where(self.is_continuous(), moved, x)
+
+    def distances(self, x: jax.Array, others: jax.Array) -> jax.Array:
+        """The largest gap between two points' variables, as a share of their scale.
+
+        That scale is the range in which points are drawn, or less if the range looks generous.
+        """
+        low, high = self.first_bounds()
+        gaps, width = jnp.abs(x - others), jnp.where(high > low, high - low, 1)
+        if self.wraps is not None:
+            gaps = jnp.where(self.wraps, jnp.abs((gaps + width / 2) % width - width / 2), gaps)
+        return jnp.max(gaps / jnp.minimum(width, 1 + 10 * jnp.abs(others)), axis=-1)
 
     def walls(self, x: jax.Array) -> tuple[jax.Array, jax.Array]:
         """The bounds of a step from `x`. Those of a coordinate that wraps move with it."""

@@ -1,9 +1,8 @@
 """Ask and tell, for evaluations that happen elsewhere."""
 
 import contextlib
-import functools
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -16,30 +15,65 @@ from hedepso_jax.core.result import Result
 from hedepso_jax.core.types import PyTree, Real, Whole
 from hedepso_jax.problem import constraints
 from hedepso_jax.problem.bounds import Bounds
-from hedepso_jax.problem.requests import Request
-from hedepso_jax.runner import loop
-from hedepso_jax.runner.compiling import xla_options
+from hedepso_jax.problem.requests import Answer, ConstraintValues, Request
+from hedepso_jax.runner import choice, stepped
+from hedepso_jax.runner.compiling import programs, xla_options
 from hedepso_jax.runner.devices.blocks import deliver
-from hedepso_jax.runner.devices.placement import check_precision, read_devices
+from hedepso_jax.runner.devices.placement import beside_host, check_precision, read_devices
 from hedepso_jax.runner.intake import noise, precision
-from hedepso_jax.runner.job import as_problem, make_job, with_polish
-from hedepso_jax.runner.replaying import ReplayingDriver, Tape, Waiting
+from hedepso_jax.runner.job import Job, Leg, as_problem, make_job, with_polish
+from hedepso_jax.runner.outcome import Outcome, as_result
+from hedepso_jax.search import engine
 from hedepso_jax.search.algorithm import Algorithm
+from hedepso_jax.search.records import State, Traits
 from hedepso_jax.search.starts import for_one_run
+
+_MOST_NUMBERS = 10_000_000  # in the points of finite differences that one `ask` gives
+
+
+class _Place(NamedTuple):
+    """Where a run stands: before link `number` of a round, or past its end with no `request`.
+
+    The rows of `told` hold a value and then the constraints, except where they are `waiting`.
+    """
+
+    leg: Leg
+    stage: int
+    number: int
+    held: PyTree
+    searched: State | None = None  # the state in which the search ended
+    request: Request | None = None
+    waiting: np.ndarray = np.zeros(0, int)
+    told: np.ndarray | None = None
+
+    @property
+    def state(self) -> Any:
+        return getattr(self.held, "state", self.held)
 
 
 def _elsewhere(x: PyTree) -> float:
     raise AssertionError("An ask/tell problem is evaluated by its user.")
 
 
+def _device() -> jax.Device:
+    return beside_host(read_devices(None)[0])
+
+
+def _surveyed(job: Job, constraint_count: int) -> Job:
+    problem = job.problem
+    traits = Traits(problem.dim, bool(problem.conditions), constraint_count, False, False, "finite")
+    is_polished = problem.has_exact_rows and job.algorithm.polish is not None
+    later = (traits if has_leg else None for has_leg in (choice.has_open_side(job), is_polished))
+    return job._replace(traits=(traits, *later))
+
+
 class AskTell:
-    """One run, whose points the caller evaluates: that of `minimize`, without a polish.
+    """One run, whose points the caller evaluates: that of `minimize`, but with no polish.
 
     The arguments are those of `minimize`. With `constrained`, each `tell` also gives the values of
-    the constraints, and `tolerance` is that of the equalities. The polish's share of `max_evals`
-    stays unspent; an algorithm with `polish=None` spends it all. "auto" and "local" descend by
-    finite differences, and other algorithms leave their descents out. Equalities without a
-    `tolerance` are the exception: a polish asks for the points that meet them to rounding.
+    the constraints, and `tolerance` is that of the equalities. Descents take finite differences.
+    If the algorithm has a polish, its share of `max_evals` stays unspent; `polish=None` frees it.
+    Equalities without a `tolerance` are the exception: a polish meets them to rounding.
 
     Example:
         >>> import hedepso_jax as hp
@@ -56,7 +90,7 @@ class AskTell:
         self,
         bounds: Bounds | None = None,
         *,
-        algorithm: Algorithm | str = "hedepso",
+        algorithm: Algorithm | str = "auto",
         seed: Whole = 0,
         max_evals: Real | None = None,
         target: Real | None = None,
@@ -71,51 +105,38 @@ class AskTell:
         x0 = for_one_run(x0)
         stand_in = constraints.Constraints(_elsewhere) if constrained else None
         problem = as_problem(_elsewhere, bounds, (), stand_in, integrality, x0)
-        self._dtype = precision.candidates(dtype, read_devices(None)[0])[0]
+        self._dtype = precision.candidates(dtype, _device())[0]
         with self._working():
-            self._job = make_job(
+            check_precision(_device())
+            job = make_job(
                 problem, algorithm, seed, max_evals, target, x0, 0, tol=tol, minima=minima
             )
-            noise.check_algorithm(self._job)
+            noise.check_algorithm(job)
+            self._job = _surveyed(choice.widened(job), 0)
         self._tolerance = 0.0 if tolerance is None else checks.within(tolerance, "tolerance", 0)
-        self._tape, self._has_asked = Tape(), False
-        self._run: loop.Run | None = None
-        self._request: Request | None = None
-        self._go_on()
+        self._limits: tuple[np.ndarray, np.ndarray] | None = None  # of the constraints
+        # The place is replaced whole, so that neither a copy nor Ctrl-C finds it half changed.
+        self._place, self._has_asked = self._first_place(), False
 
     @contextlib.contextmanager
     def _working(self) -> Iterator[None]:
         with flags.turned_off(), flags.in_precision(self._dtype):
             yield
 
-    @functools.cached_property
-    def _driver(self) -> ReplayingDriver:
-        job, device = self._job, read_devices(None)[0]
-        check_precision(device)
-        dim = job.problem.dim
-        options = xla_options.for_stepping(device, job.algorithm.size(dim), dim, 0)
-        return ReplayingDriver(job.evaluator, device, options, self._tape)
-
-    def __getstate__(self) -> dict[str, object]:
-        """A copy has its own tape, and finds its compiled programs again."""
-        tape = trees.changed(self._tape, entries=list(self._tape.entries))
-        return {name: part for name, part in vars(self).items() if name != "_driver"} | {
-            "_tape": tape
-        }
-
     @property
     def done(self) -> bool:
         """Whether the budget is spent, the target is reached or the search has converged."""
-        if self._request is None:
-            self._go_on()  # if Ctrl-C cut the last attempt short
-        return self._request is None
+        with self._working():
+            while not len(self._place.waiting) and (after := self._next(self._place)):
+                self._place = after
+        return not len(self._place.waiting)
 
     def ask(self) -> PyTree:
         """The next points, stacked along the first axis as NumPy arrays; the same until `tell`."""
-        if self.done or self._request is None:
+        if self.done or self._place.request is None:
             raise RuntimeError("The search is over. Check .done before asking, and read .result().")
         self._has_asked = True
-        return self._job.problem.box.point(np.asarray(self._request.points)[self._active])
+        return self._job.problem.box.point(self._place.request.rows(self._asked))
 
     def tell(
         self,
@@ -128,104 +149,115 @@ class AskTell:
 
         `inequalities` and `equalities` have a row for each point, as `Constraints` would return.
         """
-        with self._working():
-            self._tell(values, inequalities, equalities)
-
-    def _tell(
-        self, values: ArrayLike, inequalities: ArrayLike | None, equalities: ArrayLike | None
-    ) -> None:
-        if self._request is None or not self._has_asked:
+        if not self._has_asked:
             raise RuntimeError("There is nothing to tell: call ask() first.")
         if bool(self._job.problem.conditions) == (inequalities is None and equalities is None):
             raise ValueError(
                 "Give tell() the constraints' values if, and only if, AskTell has constrained=True."
             )
-        told = self._rows(values, "values")
-        if told.shape[1] != 1:
-            raise ValueError(f"values must have one number for each point, not {told.shape[1]}.")
-        parts = [
-            (self._rows(given, name), low, high)
-            for name, given, low, high in (
-                ("inequalities", inequalities, -np.inf, 0.0),
-                ("equalities", equalities, -self._tolerance, self._tolerance),
-            )
-            if given is not None
-        ]
-        excess = [constraints.violation(*part, np) for part in parts]
-        score = Score(value=told[:, 0], violation=np.stack(excess).sum(axis=0) if excess else None)
-        found = np.concatenate([told[:, :0], *(part[0] for part in parts)], axis=1)
-        if self._run is None:
-            counts = [part[0].shape[1] for part in parts]
-            low, high = (
-                (np.repeat([part[i] for part in parts], counts) for i in (1, 2))
-                if parts
-                else ([], [])
-            )
-            self._tape.limits = np.asarray(low, told.dtype), np.asarray(high, told.dtype)
-            if equalities is not None and not self._tolerance:
-                self._begin_with_equalities()
-        elif self._request.reads_constraints and found.shape[1] != len(self._tape.limits[0]):
+        rows, band = self._rows(values, "values"), self._tolerance
+        if rows.shape[1] != 1:
+            raise ValueError(f"values must have one number for each point, not {rows.shape[1]}.")
+        kinds = (
+            ("inequalities", inequalities, -np.inf, 0.0),
+            ("equalities", equalities, -band, band),
+        )
+        limits: list[tuple[float, float]] = []
+        for name, given, low, high in (kind for kind in kinds if kind[1] is not None):
+            rows = np.hstack([rows, part := self._rows(given, name)])  # type: ignore[arg-type]
+            limits += [(low, high)] * part.shape[1]
+        if self._limits is None:
+            self._learn_constraints(np.array(limits, self._dtype).reshape(-1, 2))
+        elif len(limits) != len(self._limits[0]):
             raise ValueError(
-                f"The first tell() gave {len(self._tape.limits[0])} constraints for each point, "
-                f"and this one gives {found.shape[1]}. Give the same ones each time."
+                f"The first tell() gave {len(self._limits[0])} constraints for each point, "
+                f"and this one gives {len(limits)}. Give the same ones each time."
             )
-        self._driver.give(self._request, score, found)
-        self._go_on()
+        place = self._place
+        assert place.request is not None
+        shape = len(place.request.active), rows.shape[1]
+        told = np.zeros(shape, self._dtype) if place.told is None else place.told.copy()
+        told[self._asked] = rows
+        self._place = place._replace(waiting=place.waiting[len(rows) :], told=told)
+        self._has_asked = False
 
     def result(self) -> Result:
         """The best so far."""
-        is_done = self.done
-        assert self._tape.ledger is not None
-        findings = self._run and self._job.algorithm._findings(self._run.state)
-        outcome = loop.Outcome(self._tape.ledger, None, np.bool_(is_done), findings or None)
+        is_done, place = self.done, self._place
+        state, ledger = place.searched or place.state, place.state.ledger
+        findings = None if place.stage == engine.FIRST else self._job.algorithm._findings(state)
+        outcome = Outcome(
+            engine.handed_back(state.ledger, ledger), None, np.bool_(is_done), findings
+        )
         with self._working():
-            return deliver(self._job, loop.as_result(self._job, jax.device_get(outcome)), None)
+            return deliver(self._job, as_result(self._job, jax.device_get(outcome)), None)
 
     @property
-    def _active(self) -> np.ndarray:
-        assert self._request is not None
-        return np.asarray(self._request.active)
+    def _asked(self) -> np.ndarray:
+        request, waiting = self._place.request, self._place.waiting
+        is_plain = request is None or request.moved is None
+        return waiting if is_plain else waiting[: max(_MOST_NUMBERS // self._job.problem.dim, 1)]
 
-    def _rows(self, given: ArrayLike, name: str) -> Any:
-        """What was told, as a row for each proposed point."""
-        array, count = checks.unmasked(given), int(self._active.sum())
+    def _rows(self, given: ArrayLike, name: str) -> np.ndarray:
+        """What was told, as a row for each point that was asked for."""
+        array, count = checks.unmasked(given), len(self._asked)
         if array.dtype.kind not in "biuf":
             raise TypeError(f"{name} must be real numbers. Use NaN for an evaluation that failed.")
         if np.atleast_1d(array).shape[0] != count:
             raise ValueError(f"ask() gave {count} points, but {name} has shape {array.shape}.")
-        rows = np.zeros((len(self._active), array.size // count))
-        rows[self._active] = array.reshape(count, -1)
         with np.errstate(over="ignore"):
-            return rows.astype(checks.float_type())
+            return array.reshape(count, -1).astype(self._dtype)
 
-    def _next_piece(self) -> loop.Run:
-        if self._run is None:
-            return loop.start(self._driver, self._job, 0)
-        return loop.advance(self._driver, self._job, self._run, generations=1)
+    def _learn_constraints(self, limits: np.ndarray) -> None:
+        """Only the first `tell` shows them. The search for them asks for the same first points."""
+        job, problem = self._job, self._job.problem
+        if np.any(limits[:, 0] == limits[:, 1]):
+            stand_in = constraints.Constraints(equalities=_elsewhere)
+            conditions = constraints.as_conditions(stand_in, problem.box, ())
+            job = job.evaluated_with(problem=trees.changed(problem, conditions=conditions))
+            job = job._replace(algorithm=with_polish(job.algorithm))
+        self._job = _surveyed(job, len(limits))
+        self._place, self._limits = self._first_place(), (limits[:, 0], limits[:, 1])
 
-    def _begin_with_equalities(self) -> None:
-        """Only the first `tell` shows them. The new search asks for the same first points."""
-        problem = self._job.problem
-        stand_in = constraints.Constraints(equalities=_elsewhere)
-        conditions = constraints.as_conditions(stand_in, problem.box, ())
-        job = self._job.evaluated_with(problem=trees.changed(problem, conditions=conditions))
-        self._job, self._tape.entries = job._replace(algorithm=with_polish(job.algorithm)), []
-        del self._driver
-        self._go_on()
+    def _first_place(self) -> _Place:
+        with self._working():
+            place = self._next(
+                _Place(Leg.SEARCH, engine.FIRST, 0, self._job.start.of_run(0).keyed())
+            )
+        assert place is not None
+        return place
 
-    def _polish(self) -> None:
-        polish, driver = self._job.algorithm.polish, self._driver
-        assert polish is not None and self._run is not None
-        polish.advance(driver, polish.begin(driver, self._run.state.ledger))
+    def _call(self, function: Any, leg: Leg, *inputs: PyTree, **static: int) -> Any:
+        setup, device = self._job.setup(leg), _device()
+        sizes = self._job.algorithm.size(setup.space.dim), setup.space.dim, 0
+        options = xla_options.for_stepping(device, *sizes)[0]
+        program = programs.kept(function, (setup, *inputs), device, options, False, **static)
+        return program.outputs.structure.unflatten(program(jax.tree.leaves((setup, *inputs))))
 
-    def _go_on(self) -> None:
-        """Search until some points are wanted, or to the end."""
-        self._request, self._has_asked = None, False
-        try:
-            with self._working():
-                while self._run is None or self._run.is_searching:
-                    self._run, self._tape.entries = self._driver.play(self._next_piece), []
-                if self._job.problem.has_exact_rows:
-                    self._driver.play(self._polish)
-        except Waiting as waiting:
-            self._request = waiting.request
+    def _answer(self, request: Request, told: np.ndarray | None) -> Answer:
+        assert self._limits is not None
+        if told is None:
+            told = np.zeros((len(request.active), 1 + len(self._limits[0])), self._dtype)
+        found: Any = ConstraintValues(told[:, 1:], *self._limits)  # type: ignore[arg-type]
+        violation = (
+            constraints.violation(found.values, found.low, found.high, np)
+            if self._job.problem.conditions
+            else None
+        )
+        score = Score(value=told[:, 0], violation=violation)  # type: ignore[arg-type]
+        return Answer(score, request.active, found if request.reads_constraints else None)
+
+    def _next(self, place: _Place) -> _Place | None:
+        """Take one link, or begin the next leg. None means that the run is over."""
+        leg, stage, number, held, searched, request, _, told = place
+        if stage == engine.OVER:
+            for later in (each for each in self._job.later_legs if each > leg):
+                state, stage = self._call(stepped.follow, later, held.ledger)
+                return _Place(later, int(stage), 0, state, searched or held)
+            return None
+        answer = None if request is None else self._answer(request, told)
+        held, asked = self._call(stepped.link, leg, held, answer, stage=stage, place=number)
+        if not isinstance(asked, Request):
+            return _Place(leg, int(asked[0]), 0, held, searched)
+        waiting = np.flatnonzero(asked.active)
+        return _Place(leg, stage, number + 1, held, searched, jax.device_get(asked), waiting)

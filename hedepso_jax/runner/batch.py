@@ -12,7 +12,7 @@ from hedepso_jax.core import trees
 from hedepso_jax.core.types import Array, PyTree, Whole
 from hedepso_jax.problem import rows
 from hedepso_jax.runner.job import Job
-from hedepso_jax.search import engine
+from hedepso_jax.search.population import derive_key
 
 
 class Seat(NamedTuple):
@@ -44,15 +44,15 @@ def seats(job: Job, places: Whole) -> Seat | None:
         return None
     row, numpy = places % count, trees.numpy_for(job, places)
 
+    index = trees.as_slice(row)
+
     def take(array: Array) -> Array:
-        return numpy.asarray(array)[row]
+        return numpy.asarray(array)[index]
 
     if job.variants is not None:
         return Seat([], None, None, list(map(take, job.variants.leaves)))
     points = take(job.start.points) if job.start.is_by_row else None  # type: ignore[arg-type]
-    return Seat(
-        list(map(take, job.problem.table or [])), engine.derive_key(job.start.key, row), points
-    )
+    return Seat(list(map(take, job.problem.table or [])), derive_key(job.start.key, row), points)
 
 
 def run_numbers(job: Job, places: Whole) -> Whole:

@@ -76,7 +76,10 @@ def examine(job: Job, place: int, request: Request, answer: Answer) -> None:
         functions.append(lambda x, each=each: each.at(problem.box, x, problem.data))  # type: ignore[misc]
     differentiate = {"reverse": jax.jacrev, "forward": jax.jacfwd}.get(request.derivative or "")
     for row in np.flatnonzero(is_faulty & np.asarray(answer.answered))[:1]:
-        x, key = trees.take(request.inputs, row)
+        x, key = (
+            request.rows(np.array([row]))[0],
+            None if request.keys is None else request.keys[row],
+        )
         with flags.restored(keeps_precision=True):
             for function in functions:
                 function(x)

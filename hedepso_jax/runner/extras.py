@@ -15,7 +15,7 @@ from hedepso_jax.problem.problem import Problem
 from hedepso_jax.runner import batch
 from hedepso_jax.runner.compiling import programs, traces
 from hedepso_jax.runner.job import Job
-from hedepso_jax.search import engine
+from hedepso_jax.search.population import derive_key
 
 _LAST_RUN = 2**31 - 1  # which no call has, so its key is free
 
@@ -44,7 +44,7 @@ class Extras:
         x = batch.by_place(result.x if is_traced else jax.device_get(result.x), shape)
         values = self._job.problem.box.layout.flatten(x, "x").reshape(-1, self._job.problem.dim)
         values, places = values.astype(result.fun.dtype), np.arange(len(values))
-        keys = engine.derive_key(engine.derive_key(self._job.start.key, _LAST_RUN), places)
+        keys = derive_key(derive_key(self._job.start.key, _LAST_RUN), places)
         if is_traced:
             arrays = batch.by_row(jax.vmap(self._arrays)(places, values, keys), shape)
             return dataclasses.replace(result, nfev=result.nfev + 1, aux=self._rebuild(arrays))

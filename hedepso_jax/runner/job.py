@@ -1,26 +1,26 @@
 """A checked request: everything that a run needs, as one pytree."""
 
-import dataclasses
+import enum
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from hedepso_jax.algorithms.auto.algorithm import Auto
-from hedepso_jax.algorithms.auto.local import Local
 from hedepso_jax.algorithms.registry import as_algorithm
 from hedepso_jax.core import checks, limits, resolution, trees
 from hedepso_jax.core.random import key_words
 from hedepso_jax.core.tolerance import USUAL
 from hedepso_jax.core.types import Array, PyTree, Real, Whole
-from hedepso_jax.descent import averaging
-from hedepso_jax.descent.polish import LBFGS
 from hedepso_jax.problem.bounds import Bounds, around
 from hedepso_jax.problem.evaluation import Evaluator
 from hedepso_jax.problem.problem import Problem
-from hedepso_jax.search import engine
+from hedepso_jax.search import averaging, population
 from hedepso_jax.search.algorithm import Algorithm
+from hedepso_jax.search.engine import Setup
+from hedepso_jax.search.polish import LBFGS
+from hedepso_jax.search.records import Method, Traits
+from hedepso_jax.search.runaway import RunawayCheck
 from hedepso_jax.search.starts import example, fitted_to, read_starts
 
 EVALS_PER_DIM = 10_000
@@ -38,21 +38,41 @@ class Variants(NamedTuple):
         return cls(len(algorithms), list(map(np.stack, leaves)))
 
 
+class Leg(enum.IntEnum):
+    """The methods that a run goes through, in order. Each hands its ledger to the next."""
+
+    SEARCH, RUNAWAY_CHECK, POLISH = range(3)
+
+
 class Job(NamedTuple):
     """`start.target` leaves out the problem's offset. History is recorded at `record_evals`.
 
-    Any `variants` stand in turn for `algorithm`, as the rows of `each` do for the data.
+    Any `variants` stand in turn for `algorithm`, as the rows of `each` do for the data. `traits`
+    has an entry for each leg, which is None if the job lacks it; `choice.surveyed` fills them in.
     """
 
     evaluator: Evaluator
     algorithm: Algorithm
-    start: engine.Start
+    start: population.Start
     record_evals: Array | None
     variants: Variants | None = None
+    traits: tuple[Traits | None, ...] = ()
 
     @property
     def problem(self) -> Problem:
         return self.evaluator.problem
+
+    def method(self, leg: Leg) -> Method | None:
+        return (self.algorithm, RunawayCheck(), self.algorithm.polish)[leg]
+
+    def setup(self, leg: Leg) -> Setup:
+        method, traits = self.method(leg), self.traits[leg]
+        assert method is not None and traits is not None
+        return Setup(method, self.problem.space, traits)
+
+    @property
+    def later_legs(self) -> list[Leg]:
+        return [leg for leg in Leg if leg is not Leg.SEARCH and self.traits[leg] is not None]
 
     def evaluated_with(self, **changes: object) -> "Job":
         """The same job, with other fields in its evaluator."""
@@ -140,18 +160,10 @@ def _check_room(budget: Whole, population: int, kept: int, problem: Problem) -> 
         )
 
 
-def _listing(algorithm: Algorithm, minima: int | None) -> Algorithm:
-    if minima is None:
-        return algorithm
-    if not isinstance(algorithm, Auto):
-        raise ValueError("Only algorithm='auto' keeps minima. Choose it, or leave minima out.")
-    return dataclasses.replace(algorithm, minima=checks.whole(minima, "minima"))
-
-
 def with_polish(algorithm: Algorithm) -> Algorithm:
     """The algorithm for equalities, which a population can near but only a descent can meet."""
-    polish = LBFGS(max_share=0.02) if algorithm._stops_by_itself else LBFGS()
-    return trees.changed(algorithm, polish=algorithm.polish or polish)
+    has_descents = algorithm._stops_by_itself or algorithm.polish is not None
+    return algorithm if has_descents else trees.changed(algorithm, polish=LBFGS())
 
 
 def _read_tol(
@@ -182,10 +194,11 @@ def make_job(
 
     If it `keeps_extras`, one evaluation is left out of the budget for them.
     """
-    algorithm, dim = _listing(as_algorithm(algorithm), minima), problem.dim
+    algorithm, dim = as_algorithm(algorithm), problem.dim
+    algorithm = algorithm if minima is None else algorithm._listing(minima)
     tol = _read_tol(algorithm, tol, target, problem.is_noisy)
     max_evals = usual_budget(dim) if max_evals is None else max_evals
-    budget = engine.check_budget(algorithm, dim, max_evals)
+    budget = population.check_budget(algorithm, dim, max_evals)
     kept = keeps_extras + problem.spent + (problem.sequel.evaluations if problem.sequel else 0)
     _check_room(budget, algorithm.size(dim), kept, problem)
     budget = budget - np.int32(kept)
@@ -194,7 +207,7 @@ def make_job(
     if problem.is_noisy:
         if minima is not None:
             raise ValueError("Noise allows no descents, and so no list of minima. Ask for runs.")
-        if isinstance(algorithm, Local):
+        if not algorithm._copes_with_noise:
             raise ValueError(
                 "Noise misleads a descent. Use algorithm='auto', or a mean over fixed keys."
             )
@@ -208,6 +221,6 @@ def make_job(
     # The solver is not told what it is solving, nor the answer.
     evaluator = Evaluator(trees.changed(problem, box=box, name=None, optimum=None, sequel=None))
     key, points = key_words(seed), read_starts(problem, x0, algorithm.size(dim))
-    start = engine.Start(key, budget, points, checks.as_array(target, float), tol)
+    start = population.Start(key, budget, points, checks.as_array(target, float), tol)
     rest = jax.tree.map(with_fixed_type, (algorithm, start, _record_evals(history, budget)))
     return Job(evaluator, *rest)

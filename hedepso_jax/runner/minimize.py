@@ -1,23 +1,25 @@
 """The front door."""
 
+import dataclasses
 import functools
 import math
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import jax
 from jax.typing import DTypeLike
 
-from hedepso_jax.algorithms.hedepso import HeDEPSO
+from hedepso_jax.algorithms import registry
 from hedepso_jax.core import checks, flags, limits, trees
 from hedepso_jax.core.result import Result
 from hedepso_jax.core.types import PyTree, Real, Whole
 from hedepso_jax.problem import rows
 from hedepso_jax.problem.bounds import Bounds
 from hedepso_jax.problem.problem import Problem
-from hedepso_jax.runner import batch, cautions, explaining, traced
-from hedepso_jax.runner.devices.placement import own, read_devices, spread_over
+from hedepso_jax.runner import batch, cautions, choice, explaining, traced
+from hedepso_jax.runner.compiling.workload import workload_of
+from hedepso_jax.runner.devices.placement import own, read_devices, solving_device, spread_over
 from hedepso_jax.runner.devices.processes import Team
 from hedepso_jax.runner.extras import Extras
 from hedepso_jax.runner.job import Job, as_problem, make_job, read_runs
@@ -28,8 +30,6 @@ from hedepso_jax.runner.watch import Watch
 from hedepso_jax.search.algorithm import Algorithm
 from hedepso_jax.search.starts import for_one_run
 
-_DEFAULT_ALGORITHM = HeDEPSO()
-
 
 @checks.explaining_keywords
 @flags.turned_off()
@@ -38,7 +38,7 @@ def minimize(
     bounds: Bounds | None = None,
     *,
     args: PyTree = (),
-    algorithm: Algorithm | str = _DEFAULT_ALGORITHM,
+    algorithm: Algorithm | str | None = None,
     runs: int | None = None,
     seed: Whole = 0,
     max_evals: Real | None = None,
@@ -71,7 +71,8 @@ def minimize(
             that is None or infinite is open. Without bounds, the search goes outward from `x0`.
         args: data for `fun`. New values of the same shape compile nothing. `each` marks data
             with a row for each of many problems.
-        algorithm: an algorithm or its name.
+        algorithm: an algorithm or its name; "hedepso" is the paper's method. None is "auto", unless
+            the `checkpoint` was written by HeDE-PSO.
         runs: the number of independent runs. None is one run, with no leading axis in the result.
         seed: an int or a JAX key. The random numbers of run i depend on (seed, i) alone.
         max_evals: the budget of each run, polish included; by default 10,000 for each variable.
@@ -122,9 +123,10 @@ def minimize(
         watch = Watch(progress, callback, max_seconds)
     dtype = checks.float_type() if is_traced and dtype is None else dtype
 
-    def job_of(problem: Problem) -> Job:
+    def job_of(problem: Problem, stored: Mapping[str, str]) -> Job:
+        usual = "hedepso" if stored.get("algorithm") == "HeDEPSO" else "auto"
         options = seed, max_evals, target, x0, history, problem.has_aux, tol, minima
-        job = make_job(problem, algorithm, *options)
+        job = make_job(problem, usual if algorithm is None else algorithm, *options)
         count = math.prod(batch.leading_shape(job, runs))
         checks.whole(count, "The number of rows x runs", 1, limits.MAX_RUNS)
         return job
@@ -136,7 +138,8 @@ def minimize(
             sequels = [Extras(job, problem, is_inside)] if problem.has_aux else []
             if problem.sequel is not None:
                 count = math.prod(batch.leading_shape(job, runs))
-                sequels.append(problem.sequel.prepare(frozen, problem, count, is_inside))
+                device = solving_device(team.devices, frozen.problem)
+                sequels.append(problem.sequel.prepare(frozen, problem, count, device, is_inside))
         if is_inside:
             watchers = {"callback": callback, "checkpoint": checkpoint, "max_seconds": max_seconds}
             _refuse_watching(**watchers, progress=progress or None)
@@ -162,8 +165,11 @@ def _solve_traced(
             "or call hp.minimize outside them to share its runs between processes."
         )
     frozen = frozen.evaluated_with(mesh=spread_over(devices, spread, frozen.problem))
+    count = math.prod(batch.leading_shape(frozen, runs))
+    frozen = choice.surveyed(frozen, workload_of(frozen.problem), devices[0], count)
     cautions.before_search(frozen)
-    return traced.solve(frozen, runs, devices)
+    result = traced.solve(frozen, runs, devices)
+    return dataclasses.replace(result, algorithm=registry.name_of(frozen.algorithm))
 
 
 def _refuse_watching(**options: object) -> None:

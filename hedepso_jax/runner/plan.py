@@ -18,17 +18,16 @@ from hedepso_jax.runner.devices import memory, placement
 from hedepso_jax.runner.devices.placement import (
     Placement,
     check_memory,
-    own,
+    solving_device,
     spread_over,
 )
 from hedepso_jax.runner.devices.processes import Team, held_here
-from hedepso_jax.runner.executors import Executor, FusedExecutor, SteppedExecutor, shape_of_run
+from hedepso_jax.runner.fused import FusedLoop, shape_of_run
 from hedepso_jax.runner.job import Job
 from hedepso_jax.runner.samples import Sample, Witness
+from hedepso_jax.runner.stepped import SteppedLoop
 from hedepso_jax.runner.supervisor import Supervisor
 from hedepso_jax.runner.watch import Watch
-
-_PLANNED_ROWS = 1024  # on each device; an accelerator takes at most so many side by side
 
 
 class Call(NamedTuple):
@@ -58,7 +57,7 @@ class Plan(NamedTuple):
 
     job: Job
     placement: Placement
-    executor: Executor
+    loop: FusedLoop | SteppedLoop
     checkpoint: Checkpoint | None
     saved: Saved | None
     is_lockstep: bool
@@ -73,14 +72,13 @@ def make_plan(team: Team, call: Call, watch: Watch, supervisor: Supervisor) -> P
     job = job.evaluated_with(
         problem=job.problem.without_host_data(),
         mesh=spread_over(team.devices, call.spread, job.problem),
-        is_costly=choice.is_costly(workload) and not placement.vectorises(team.devices[0]),
     )
     count, has_rows = math.prod(batch.leading_shape(job, runs)), batch.count_rows(job) is not None
-    whole, job = job, batch.seated(job, batch.seats(job, 0))
-    # The programs of rows must not depend on how many there are.
-    planned = _PLANNED_ROWS * len(team.devices) if has_rows else count
-    if whole.variants is not None:  # a study's cells share the places of one batch
+    planned = placement.planned_rows(count, team.devices, job, workload) if has_rows else count
+    if job.variants is not None:  # a study's cells share the places of one batch
         count = planned = runs or 1
+    whole = choice.surveyed(job, workload, team.devices[0], planned)
+    job = batch.seated(whole, batch.seats(whole, 0))
     # These see or stop all runs at once, so all advance together. Otherwise each block is
     # finished before the next begins, which keeps memory flat.
     watchers = {
@@ -112,27 +110,27 @@ def make_plan(team: Team, call: Call, watch: Watch, supervisor: Supervisor) -> P
         if has_rows and call.given is not None and job.problem.uses_host:
             supervisor.args_of_row = call.given.args_of_row
         # One run at a time, so a host function need not be thread-safe.
-        placed = Placement(own(team.devices)[:1], 1, False)
-        stepped = SteppedExecutor(whole, chosen, placed, workload, watch, supervisor)
+        placed = Placement((solving_device(team.devices, job.problem),), 1, False)
+        stepped = SteppedLoop(whole, chosen, placed, workload, watch, supervisor)
         shape = stepped.shape
     else:
         shape = shape_of_run(job, team.devices[0])
         run_bytes = memory.bytes_of((shape, batch.seats(whole, 0)))
         placed = placement.place(planned, run_bytes, team.devices, job, workload)
     check_memory(placed, count, shape, team.devices, job.problem, is_lockstep)
-    saved = team.from_leader(checkpoint.load(shape) if checkpoint else None, like=(shape, False))
+    saved = team.from_leader(
+        checkpoint.load(shape, job) if checkpoint else None, like=(shape, False)
+    )
     if path is not None and job.problem.uses_host:
         token, checked = team.share(checkpoint and (checkpoint.token, checkpoint.checked))[0]
         complain = checkpoint.complain if checkpoint else complain_once()
         supervisor.journal = Journal(read_path(path), token, team.process, complain)
         supervisor.witness = witness
         supervisor.unchecked = set(witness.names) - set(checked)
-    executor = (
-        stepped
-        if chosen.is_stepped
-        else FusedExecutor(whole, shape, chosen, placed, workload, watch)
+    loop = (
+        stepped if chosen.is_stepped else FusedLoop(whole, shape, chosen, placed, workload, watch)
     )
-    return Plan(job, placed, executor, checkpoint, saved, is_lockstep)
+    return Plan(job, placed, loop, checkpoint, saved, is_lockstep)
 
 
 def _check_same_functions(team: Team, witness: Witness) -> None:

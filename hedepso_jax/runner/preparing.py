@@ -1,7 +1,7 @@
 """From a problem to a call that is checked and traced, in the precision that suits it."""
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import TypeVar
 
 import numpy as np
@@ -26,7 +26,7 @@ Solved = TypeVar("Solved")
 def carry_out(
     solve: Callable[[Call], Solved],
     given: Problem,
-    make_job: Callable[[Problem], Job],
+    make_job: Callable[[Problem, Mapping[str, str]], Job],
     dtype: DTypeLike | None,
     team: Team,
     watch: Watch,
@@ -48,7 +48,7 @@ def carry_out(
                 )
             problem = trial.applied(given, found)
             tries = given.uses_host and not given.is_noisy and found == Trial() and team.is_alone
-            jobs = admit(make_job(problem))
+            jobs = admit(make_job(problem, stored))
             return Call(*jobs, None, path, problem, tries=tries, may_round=may_round)
 
         with team.reporting_failure(), watch.compiling():

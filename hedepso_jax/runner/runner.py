@@ -1,5 +1,6 @@
 """Drives the compiled programs from the host, in slices short enough to watch and to stop."""
 
+import collections
 import contextlib
 import dataclasses
 import math
@@ -9,18 +10,16 @@ import jax
 import numpy as np
 
 from hedepso_jax.core import trees
-from hedepso_jax.core.ledger import Ledger
 from hedepso_jax.core.result import Result, Status
-from hedepso_jax.descent.polish import Polishing, left_to_mend, verdict_of
-from hedepso_jax.descent.vigilance import Verdict
-from hedepso_jax.runner import batch, cautions, explaining, loop, stopped_early, trial
+from hedepso_jax.runner import batch, cautions, explaining, stopped_early, trial
 from hedepso_jax.runner.devices.blocks import Block, deliver, join, never_begun
 from hedepso_jax.runner.devices.memory import is_out_of_memory
 from hedepso_jax.runner.devices.placement import own_runs
 from hedepso_jax.runner.devices.processes import Team
-from hedepso_jax.runner.executors import Executor
-from hedepso_jax.runner.loop import Outcome
+from hedepso_jax.runner.job import Leg
+from hedepso_jax.runner.outcome import Outcome, as_result
 from hedepso_jax.runner.plan import Call, make_plan
+from hedepso_jax.runner.runs import UNLIMITED, Run
 from hedepso_jax.runner.supervisor import Supervisor
 from hedepso_jax.runner.watch import Watch
 
@@ -30,13 +29,13 @@ _CALLBACKS = 100  # over the whole budget
 
 @dataclasses.dataclass
 class _Pace:
-    """The size of a slice, in generations or in evaluations."""
+    """The size of a slice, in rounds of one stage."""
 
     size: int = 1
 
     def adapt(self, seconds: float, block_count: int, ended_early: bool) -> None:
         """A slice that ended early shows only whether it was too long."""
-        wanted = max(_SLICE_SECONDS, 0.02 * block_count)  # each call copies its block
+        wanted = max(_SLICE_SECONDS / block_count, 0.02)  # each call copies its block
         growth = min(wanted / (seconds + 1e-9), 1 if ended_early else 8)
         self.size = int(np.clip(self.size * growth, 1, 2**30))
 
@@ -77,10 +76,9 @@ class Runner:
             self.plan = make_plan(self.team, call, watch, self.supervisor)
             cautions.before_search(self.plan.job)
         self.job, self.placement = self.plan.job, self.plan.placement
-        self.search_pace, self.polish_pace = _Pace(), _Pace()
+        self.paces: dict[tuple[Leg, int], _Pace] = collections.defaultdict(_Pace)
         self.evaluations_before = 0
         self.is_torn = False  # whether some block is in a state that no unbroken run has
-        self.has_nan_gradient = False
         self.polish_error: str | None = None
 
     @property
@@ -97,23 +95,17 @@ class Runner:
 
     def wait_for_compilation(self) -> None:
         """Return once the polish is compiled too. Otherwise it compiles while the search runs."""
-        with self.watch.compiling():
-            for program in self.plan.executor.compilations:
-                with contextlib.suppress(MemoryError):  # its user deals with that
-                    program.result()
+        self.watch.waits_for(self.plan.loop.compilations)
 
     def solve(self, numbers: np.ndarray | None = None) -> Result:
         """Run the search to its end, or until there is a reason to stop.
 
         `numbers` picks other runs than the first ones; no more of them, and with no checkpoint.
         """
-        has_warned = self.has_nan_gradient
         with self.team.reporting_failure(), explaining.errors_of_callbacks():
             if numbers is not None:
                 self.shape = numbers.shape
             result = self._solve(np.arange(math.prod(self.shape)) if numbers is None else numbers)
-        if self.has_nan_gradient and not has_warned:
-            cautions.of_nan_gradient(self.job)
         if self.polish_error is not None:
             cautions.of_lost_polish(self.polish_error)
         return result
@@ -143,7 +135,7 @@ class Runner:
         return self._result(outcomes, list(indices), reason)
 
     def _result(self, outcomes: list[Outcome], indices: list[np.ndarray], reason: Status) -> Result:
-        flat = loop.as_result(self.job, join(self.team, outcomes, indices), reason)
+        flat = as_result(self.job, join(self.team, outcomes, indices), reason)
         given = self.call.given or self.call.job.problem
         if self.job.problem.is_noisy and reason is not Status.RUNNING:
             flat = stopped_early.with_fresh_means(self.call.frozen, given, flat)
@@ -165,8 +157,8 @@ class Runner:
 
     def _begin(self, indices: np.ndarray) -> Block:
         if self.plan.saved is not None:
-            return Block.resumed(indices, self.plan.saved, self.placement, self.plan.executor.begin)
-        block = Block(indices, self.plan.executor.begin(indices), indices < 0)
+            return Block.resumed(indices, self.plan.saved, self.placement, self.plan.loop.begin)
+        block = Block(indices, self.plan.loop.begin(indices), indices < 0)
         if self.call.tries and indices[0] == 0:
             self._try(block)
         return block
@@ -183,18 +175,28 @@ class Runner:
         charged = trees.changed(state.ledger, nfev=state.ledger.nfev + np.int32(found.calls))
         block.run = block.run._replace(state=state.replace(ledger=charged))
 
+    def _slice(self, leg: Leg, block: Block, run: Run, until: int, block_count: int = 1) -> Run:
+        """Advance a block's runs in the earliest stage that is due, for a fraction of a second."""
+        if (stage := block.next_stage(run, until)) is None:
+            return run
+        pace, started = self.paces[leg, stage], self.watch.working_seconds()
+        run, has_paused = self.plan.loop.advance(leg, stage, block.indices, run, until, pace.size)
+        pace.adapt(self.watch.working_seconds() - started, block_count, not has_paused)
+        return run
+
     def _search(self, blocks: list[Block]) -> None:
-        advance, budget = self.plan.executor.advance, int(self.job.start.max_evals)
-        stride = -(-budget // _CALLBACKS) if self.watch.callback else int(loop.UNLIMITED)
+        budget = int(self.job.start.max_evals)
+        stride = -(-budget // _CALLBACKS) if self.watch.callback else int(UNLIMITED)
         lowest = self._lowest_searching(blocks)
         while lowest is not None and not self._reason():
-            until = min((lowest // stride + 1) * stride, int(loop.UNLIMITED))
-            before, started = self._copies(blocks), self.watch.working_seconds()
+            until, before = (
+                min((lowest // stride + 1) * stride, int(UNLIMITED)),
+                self._copies(blocks),
+            )
             for block in blocks:
-                block.run = advance(block.indices, block.run, until, self.search_pace.size)
-            seconds, lowest = self.watch.working_seconds() - started, self._lowest_searching(blocks)
+                block.run = self._slice(Leg.SEARCH, block, block.run, until, len(blocks))
+            lowest = self._lowest_searching(blocks)
             has_arrived = lowest is None or lowest >= until
-            self.search_pace.adapt(seconds, len(blocks), has_arrived)
             self._after_slice(blocks, before)
             if self.watch.callback and has_arrived:
                 outcomes, indices = (
@@ -212,9 +214,9 @@ class Runner:
     def _polish(self, block: Block, blocks: list[Block]) -> None:
         """Other processes are not met until it is over, since each has its own number of slices."""
         try:
-            if self.job.algorithm.polish is not None:
-                others = sum(each.spent() for each in blocks if each is not block)
-                self._polish_and_mend(block, self.evaluations_before + others)
+            others = sum(each.spent() for each in blocks if each is not block)
+            for leg in self.job.later_legs:
+                self._follow(leg, block, self.evaluations_before + others)
         except (MemoryError, jax.errors.JaxRuntimeError) as error:
             # Without its polish, a noisy search has only a lucky draw to give.
             if not is_out_of_memory(error) or self.job.problem.is_noisy:
@@ -223,28 +225,17 @@ class Runner:
         else:
             block.is_complete = block.is_complete | (not self.supervisor.has_halted)
 
-    def _polish_and_mend(self, block: Block, others: int) -> None:
-        progress = self._descend(self.plan.executor, block, block.to_polish(), others)
-        if progress is not None and (verdicts := np.asarray(verdict_of(progress))).any():
-            self.has_nan_gradient |= Verdict.BROKEN in verdicts
-            if self.supervisor.allows_evaluation():
-                self.polish_pace = _Pace()  # its steps cost more
-                self._descend(self.plan.executor.mending(), block, left_to_mend(progress), others)
-
-    def _descend(
-        self, executor: Executor, block: Block, ledger: Ledger, others: int
-    ) -> Polishing | None:
-        """Run one polish in slices. `others` are the evaluations of all other blocks."""
-        goes_on, progress = True, None
-        while goes_on and self.supervisor.allows_evaluation():
-            started = self.watch.working_seconds()
-            progress = executor.polish(block.indices, ledger, progress, self.polish_pace.size)
-            block.take_polish(progress.ledger)
-            goes_on = bool(np.asarray(progress.goes_on).any())
-            self.polish_pace.adapt(self.watch.working_seconds() - started, 1, not goes_on)
+    def _follow(self, leg: Leg, block: Block, others: int) -> None:
+        """Run a later leg in slices. `others` are the evaluations of all other blocks."""
+        run = self.plan.loop.follow(leg, block.indices, block.to_polish())
+        while (
+            block.next_stage(run, int(UNLIMITED)) is not None
+            and self.supervisor.allows_evaluation()
+        ):
+            run = self._slice(leg, block, run, int(UNLIMITED))
+            block.take_polish(run.state.ledger)
             if self.team.is_alone:
                 self.watch.show(others + block.spent())
-        return progress
 
     def _copies(self, blocks: list[Block]) -> list[Block] | None:
         return [dataclasses.replace(block) for block in blocks] if self.saves else None

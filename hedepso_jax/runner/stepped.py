@@ -1,371 +1,207 @@
-"""The stepped driver: Python calls the solver's programs and the objective in turn.
+"""The stepped loop: Python calls the links of a round and the objective in turn.
 
-The solver's programs hold no objective and no data, so they serve every problem of the same shape.
+A link holds no objective and no data, so its program serves every problem of the same shape.
 """
 
-import dataclasses
-import functools
-import math
-from collections.abc import Callable, Hashable
 from concurrent.futures import Future
-from operator import itemgetter
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from hedepso_jax.core import trees
-from hedepso_jax.core.compare import Score
 from hedepso_jax.core.ledger import Ledger
-from hedepso_jax.core.tolerance import Tolerance
-from hedepso_jax.core.types import Array, Flag, PyTree, Whole
-from hedepso_jax.problem import constraints
-from hedepso_jax.problem.box import Box
-from hedepso_jax.problem.driver import Carried, Dialogue, Driver, FusedDriver, Returned
-from hedepso_jax.problem.evaluation import Evaluator, valued
-from hedepso_jax.problem.host import Call
-from hedepso_jax.problem.requests import Answer, Inputs, Request
-from hedepso_jax.runner.compiling import programs
+from hedepso_jax.core.types import Array, PyTree
+from hedepso_jax.problem.evaluation import Evaluator
+from hedepso_jax.problem.requests import Answer, Request
+from hedepso_jax.runner import batch, runs
+from hedepso_jax.runner.answering import Answerer
+from hedepso_jax.runner.choice import Choice
+from hedepso_jax.runner.compiling import programs, xla_options
 from hedepso_jax.runner.compiling.programs import Program, Signature
-from hedepso_jax.runner.compiling.xla_options import Options, for_work
-from hedepso_jax.runner.packing import Packing
+from hedepso_jax.runner.compiling.workload import Workload
+from hedepso_jax.runner.devices.placement import Placement
+from hedepso_jax.runner.job import Job, Leg
+from hedepso_jax.runner.runs import Run
 from hedepso_jax.runner.supervisor import Supervisor
 from hedepso_jax.runner.watch import Watch
-
-_REMEMBERED = 8
-
-
-def _answer(evaluator: Evaluator, inputs: Inputs, *, kind: tuple[Any, bool, bool]) -> Answer:
-    points, keys = inputs
-    active = jnp.ones(len(points), bool)
-    answer = evaluator(Request(points, active, "all", *kind[:2], keys, kind[2]))
-    return answer._replace(answered=None)  # type: ignore[arg-type]
+from hedepso_jax.search import engine, fused
+from hedepso_jax.search.engine import Setup
+from hedepso_jax.search.records import State
 
 
-def _traced_outputs(evaluator: Evaluator, inputs: Inputs) -> list[jax.Array | None]:
-    return evaluator.traced_outputs(inputs)
+def _standing(setup: Setup, state: State) -> tuple[jax.Array, jax.Array]:
+    return engine.due_stage(setup, state), state.ledger.spent
 
 
-def _fused(part: Callable[..., PyTree], evaluator: Evaluator, *traced: PyTree) -> PyTree:
-    return part(FusedDriver(evaluator), *traced)
+def link(setup: Setup, held: PyTree, answer: Answer | None, *, stage: int, place: int) -> PyTree:
+    """Run `engine.link`. The last of a round returns the next stage and the budget spent."""
+    held, request = engine.link(setup, held, answer, stage=stage, place=place)
+    return held, request or _standing(setup, held)
 
 
-def _exchange(
-    arrays: tuple[Array, ...], answer: Answer, *, dialogue: Dialogue, packing: Packing
-) -> tuple[tuple[Array, ...], Request, jax.Array]:
-    fixed, last, memo = packing.unpack(arrays)
-    after = dialogue.tell(fixed, last, memo, answer)
-    memo, request = dialogue.ask(fixed, after)
-    return packing.pack((fixed, after, memo)), request, after.goes_on
+def follow(setup: Setup, ledger: Ledger) -> tuple[State, jax.Array]:
+    """The first state of a later leg, and its stage."""
+    state = engine.follow(setup, ledger)
+    return state, engine.due_stage(setup, state)
 
 
-def _on_host(tree: PyTree) -> PyTree:
-    """`jax.device_get`, which is too slow to call at every step."""
-    if isinstance(tree, Ledger | Score):
-        return trees.changed(tree, **{name: _on_host(part) for name, part in vars(tree).items()})
-    if isinstance(tree, Tolerance):
-        return Tolerance(*map(_on_host, tree))
-    if tree is None:
-        return None
-    if type(tree) is tuple:
-        return tuple(map(_on_host, tree))
-    return np.asarray(tree) if hasattr(tree, "dtype") else jax.tree.map(np.asarray, tree)
+def _closed(evaluator: Evaluator, setup: Setup, state: State, *, stage: int) -> PyTree:
+    state = fused.one_round(evaluator, setup, state, stage=stage)
+    return state, _standing(setup, state)
 
 
-class _Flattener:
-    """Flattens arguments, and remembers the last few, since most go to several parts in turn."""
-
-    def __init__(self) -> None:
-        self._recent: dict[int, tuple[PyTree, list[Any], int]] = {}
-        self._numbers: dict[Hashable, int] = {}
-
-    def __call__(self, arguments: tuple[PyTree, ...]) -> tuple[list[Any], list[int]]:
-        """All their leaves, and for each a number that stands for its structure."""
-        leaves, numbers = [], []
-        for argument in arguments:
-            known = self._recent.pop(id(argument), None)
-            if known is None:
-                own, structure = jax.tree.flatten(argument)
-                known = argument, own, self._numbers.setdefault(structure, len(self._numbers))
-            self._recent[id(argument)] = known
-            leaves += known[1]
-            numbers.append(known[2])
-        while len(self._recent) > _REMEMBERED:
-            del self._recent[next(iter(self._recent))]
-        return leaves, numbers
+def _plans(setup: Setup, stage: int) -> bool:
+    """Whether a round begins with the quadratic programs of SQP."""
+    return setup.stages[stage].phases[0].wants == "constraints"
 
 
-class SteppedDriver(Driver):
-    """Serves one call on one device. `options` are XLA's, for the solver and for the objective.
+def _as_numpy(leaf: Array) -> Array:
+    return leaf if trees.is_key(leaf) else np.asarray(leaf)
 
-    While it `is_rehearsing`, nothing is computed and every loop and branch is entered once. That
-    traces the programs ahead of their use, so that they compile side by side.
-    """
+
+def _only(block: PyTree) -> PyTree:
+    return jax.tree.map(lambda leaf: _as_numpy(leaf)[0, ...], block)
+
+
+def _as_block(one: PyTree) -> PyTree:
+    return jax.tree.map(lambda leaf: _as_numpy(leaf)[None], one)
+
+
+class SteppedLoop:
+    """It has the methods of `FusedLoop`, for blocks of one run on one device."""
 
     def __init__(
         self,
-        evaluator: Evaluator,
-        device: jax.Device,
-        options: tuple[Options, Options],
+        job: Job,
+        choice: Choice,
+        placement: Placement,
+        workload: Workload,
         watch: Watch,
         supervisor: Supervisor,
     ) -> None:
-        super().__init__(evaluator)
-        self.device, self.supervisor, self._watch = device, supervisor, watch
-        self.is_rehearsing = False
-        self.avoids_copies = True
-        self.fuses_after: float = math.inf  # steps of one loop
-        self._solver_options, self._objective_options = options
-        self._uses_host = evaluator.problem.uses_host
-        self._leaves = jax.tree.leaves(evaluator)
-        self._signature = Signature.of(evaluator)
-        # Within one call, a part's shapes follow from its structure, which is quicker to find.
-        self._programs: dict[Hashable, Program] = {}
-        self._ready: dict[Hashable, jax.stages.Compiled] = {}
-        self._flattener = _Flattener()
-        self._packings: dict[Hashable, Packing] = {}
-        self.gradient_mode = self._remembered(evaluator.gradient_mode)
-        self.count_constraints = self._remembered(evaluator.count_constraints)
+        self._device, dim = placement.devices[0], job.problem.dim
+        sizes = job.algorithm.size(dim), dim, workload.numbers
+        self._options, options = xla_options.for_stepping(self._device, *sizes, choice.is_study)
+        self._planning = xla_options.for_planning(self._device, dim)
+        self._whole, self._watch, self._supervisor = job, watch, supervisor
+        self._job = jax.device_put(batch.seated(job, batch.seats(job, 0)), self._device)
+        self._answerer = Answerer(self._job.evaluator, self._device, options, watch, supervisor)
+        self._row: int | None = None
+        self._rounds: dict[tuple[Leg, int], list[Program]] = {}
+
+        state = self._round(Leg.SEARCH, engine.FIRST, self._start(0))[-1].outputs.shapes()[0]
+        self._round(Leg.SEARCH, 0, state)
+        history = None
+        if job.record_evals is not None:
+            history = self._recording(state, job.record_evals > 0, None)[0].outputs.shapes()
+        self.shape = Run(state, history, programs.shape_of(np.int32(0)))  # type: ignore[arg-type]
+        # A run that reaches its target needs no polish, so that waits until it is needed.
+        for leg in job.later_legs if np.isnan(job.start.target) else ():
+            self._round(
+                leg, 0, self._part(follow, self._job.setup(leg), state.ledger).outputs.shapes()[0]
+            )
 
     @property
     def compilations(self) -> list[Future[jax.stages.Compiled]]:
-        return [program.compiled for program in self._programs.values()]
+        own = [program.compiled for links in self._rounds.values() for program in links]
+        return own + self._answerer.compilations
 
-    def serve(self, evaluator: Evaluator) -> None:
-        """Turn to other data of the same shapes."""
-        self.evaluator, self._leaves = evaluator, jax.tree.leaves(evaluator)
+    def begin(self, indices: np.ndarray) -> Run:
+        if indices[0] < 0:
+            return _as_block(Signature.of(self.shape).zeros())
+        start, marks, history = self._start(self._serve(indices)), self._whole.record_evals, None
+        links = self._round(Leg.SEARCH, engine.FIRST, start)
+        if not self._watch.waits_for(program.compiled for program in links):
+            raise KeyboardInterrupt  # there is no answer yet to return
+        leaves, stage, _ = self._play(Leg.SEARCH, links, jax.tree.leaves(start))
+        state = jax.tree.unflatten(jax.tree.structure(self.shape.state), leaves)
+        if marks is not None:
+            history = self._call(*self._recording(state, marks > 0, None))
+        return _as_block(Run(state, history, np.int32(stage)))
 
-    def _remembered(self, method: Callable[..., Returned]) -> Any:
-        """Learning these takes a trace, which a later call on the same problem need not repeat."""
-        if self._uses_host:
-            return functools.cache(method)
+    def follow(self, leg: Leg, indices: np.ndarray, ledger: Ledger) -> Run:
+        inputs = self._job.setup(leg), _only(ledger)
+        state, stage = self._call(self._part(follow, *inputs), inputs)
+        return _as_block(Run(state, None, stage))
 
-        def recall(*given: Hashable, **named: Hashable) -> Returned:
-            key = method.__name__, self._signature, given, *named.items()
-            return programs.FACTS.get(key, lambda: method(*given, **named))
+    def advance(
+        self, leg: Leg, stage: int, indices: np.ndarray, run: Run, until: int, rounds: int
+    ) -> tuple[Run, bool]:
+        self._serve(indices)
+        (state, history, _), marks = _only(run), self._whole.record_evals
+        inputs = self._job.setup(leg), state
+        due, spent = map(int, self._call(self._part(_standing, *inputs), inputs))
+        links = self._round(leg, stage, state) if due == stage else []
+        if not self._watch.waits_for(self.compilations if leg else [p.compiled for p in links]):
+            return run, False
+        leaves, rebuild = trees.flatten(state)
+        while due == stage and spent < until and rounds and self._supervisor.allows_evaluation():
+            before, rounds = spent, rounds - 1
+            leaves, due, spent = self._play(leg, links, leaves)
+            if history is not None and marks is not None:
+                is_pausing = due != stage or not rounds or self._supervisor.has_halted
+                if is_pausing or spent >= runs.next_pause(marks, before, until):
+                    history = self._call(*self._recording(rebuild(leaves), before < marks, history))
+        return _as_block(Run(rebuild(leaves), history, np.int32(due))), not rounds
 
-        return functools.cache(recall)
+    def _play(
+        self, leg: Leg, links: list[Program], leaves: list[Any]
+    ) -> tuple[list[Any], int, int]:
+        """One round, on flat lists. Returns the state, the next stage and the budget spent."""
+        setup, answer = jax.tree.leaves(self._job.setup(leg)), list[Any]()
+        if len(links) == 1:  # a closed round
+            setup = jax.tree.leaves(self._answerer.evaluator) + setup
+        for program in links[:-1]:
+            leaves, form = program(setup + leaves + answer), program.outputs.structure.children()[1]
+            leaves, request = leaves[: -form.num_leaves], form.unflatten(leaves[-form.num_leaves :])
+            answer = jax.tree.leaves(self._answerer(request))
+        *leaves, stage, spent = links[-1](setup + leaves + answer)
+        return leaves, int(stage), int(spent)
 
-    def _program(self, key: Hashable, find: Callable[[], Program]) -> Program:
-        if key not in self._programs:
-            with self._watch.compiling():
-                self._programs[key] = find()
-        return self._programs[key]
+    def _round(self, leg: Leg, stage: int, held: PyTree) -> list[Program]:
+        """The programs of a round. All are traced before any runs, so they compile side by side."""
+        if (leg, stage) not in self._rounds:
+            setup, answer, links = self._job.setup(leg), None, []
+            if stage != engine.FIRST and setup.stages[stage].closed:
+                links = [self._answerer.program(_closed, setup, held, stage=stage)]
+            for place in range(0 if links else engine.count_links(setup, stage)):
+                is_planning = place == 0 and stage != engine.FIRST and _plans(setup, stage)
+                options = self._planning if is_planning else self._options
+                with self._watch.compiling():
+                    inputs, static = (setup, held, answer), {"stage": stage, "place": place}
+                    links.append(
+                        programs.kept(link, inputs, self._device, options, False, **static)
+                    )
+                held, request = links[-1].outputs.shapes()
+                answer = self._answerer.blank(request) if isinstance(request, Request) else None
+            self._rounds[leg, stage] = links
+        return self._rounds[leg, stage]
 
-    def _run(self, key: Hashable, find: Callable[[], Program], leaves: list[Any]) -> PyTree:
-        compiled, outputs, _ = self._program(key, find)
-        if self.is_rehearsing:
-            return outputs.zeros()
-        if key not in self._ready:
-            with self._watch.compiling():
-                self._ready[key] = compiled.result()
-        return outputs.structure.unflatten(self._run_flat(key, leaves))
+    def _part(self, function: Any, *inputs: PyTree) -> Program:
+        with self._watch.compiling():
+            return programs.kept(function, inputs, self._device, self._options)
 
-    def _run_flat(self, key: Hashable, leaves: list[Any]) -> list[Any]:
-        pool = leaves + self._ready[key](*leaves)
-        return [pool[place] for place in self._programs[key].sources]
+    def _call(self, program: Program, inputs: PyTree) -> Any:
+        self._watch.waits_for([program.compiled])
+        return program.outputs.structure.unflatten(program(jax.tree.leaves(inputs)))
 
-    def call(self, part: Callable[..., Returned], /, *traced: Any, **static: Any) -> Returned:
-        leaves, structures = self._flattener(traced)
+    def _recording(self, *inputs: PyTree) -> tuple[Program, PyTree]:
+        inputs = self._job.algorithm, self._job.problem.offset, *inputs
+        return self._part(runs.recorded, *inputs), inputs
 
-        def find() -> Program:
-            inputs = Signature.of(traced)
-            return programs.solver_part(part, static, inputs, self.device, self._solver_options)
+    def _start(self, index: int) -> PyTree:
+        # The key stays in NumPy, where deriving another compiles nothing.
+        start = batch.seated(self._whole, batch.seats(self._whole, index)).start
+        return start.of_run(batch.run_numbers(self._whole, index)).keyed()
 
-        return self._run((part, *structures, *static.values()), find, leaves)
-
-    def prepare(self, part: Callable[..., object], /, *traced: PyTree) -> None:
-        if self.is_rehearsing:
-            self.call(part, *traced)
-
-    def _with_objective(
-        self,
-        function: Callable[..., PyTree],
-        label: Hashable,
-        *traced: PyTree,
-        options: Options | None = None,
-    ) -> PyTree:
-        """`function(evaluator, *traced)`. `label` stands for it and for the shapes of `traced`."""
-
-        def find() -> Program:
-            inputs, chosen = (
-                Signature.of((self.evaluator, *traced)),
-                options or self._objective_options,
-            )
-            return programs.WITH_OBJECTIVES.get(
-                (label, inputs, self.device, *chosen.items()),
-                lambda: programs.compile_program(function, inputs, self.device, chosen),
-            )
-
-        return self._run(label, find, self._leaves + jax.tree.leaves(traced))
-
-    def call_fused(self, part: Callable[..., Returned], /, *traced: PyTree) -> Returned:
-        return self._with_objective(functools.partial(_fused, part), part, *traced)
-
-    def converse(self, dialogue: Dialogue, fixed: PyTree, first: Any, steps: Whole) -> Any:
-        """One program tells and asks again, on packed arrays."""
-        if not self.is_rehearsing and not np.asarray(first.goes_on):
-            return first
-        if (
-            not self.is_rehearsing
-            and steps >= self.fuses_after
-            and self.supervisor.allows_evaluation()
-        ):
-            fused, label = (
-                functools.partial(_fused, dialogue.__call__),
-                (dialogue, jax.tree.structure(fixed)),
-            )
-            return self._with_objective(
-                fused, label, fixed, first, options=for_work(self.device, math.inf)
-            )
-        memo, request = self.call(dialogue.ask, fixed, first)
-        shapes = dialogue, *self._flattener((fixed, first))[1]
-        if shapes not in self._packings:
-            self._packings[shapes] = Packing(Signature.of((fixed, first, memo)))
-        packing = self._packings[shapes]
-        goes_on: Flag = True
-        arrays, static = (
-            packing.pack((fixed, first, memo)),
-            {"dialogue": dialogue, "packing": packing},
-        )
-        while goes_on and not self.supervisor.has_halted:
-            answer = self.evaluate(request)
-            key = _exchange, *self._flattener((arrays, answer))[1], *static.values()
-            found = self.call(_exchange, arrays, answer, **static)
-            if self.is_rehearsing:
-                return first
-            arrays, request, goes_on = self._hurry(key, answer, *found)
-        return packing.unpack(arrays)[1]
-
-    def _hurry(
-        self,
-        key: Hashable,
-        like: Answer,
-        arrays: tuple[Array, ...],
-        request: Request,
-        goes_on: Flag,
-    ) -> tuple[tuple[Array, ...], Request, Flag]:
-        """Repeat an exchange on flat lists, for as long as its requests need no special care."""
-        label = request.kind, len(request.points)
-        if (
-            self._uses_host
-            or self.evaluator.is_costly
-            or self.supervisor.examine
-            or label not in self._ready
-        ):
-            return arrays, request, np.asarray(goes_on)
-        flat, rebuild = trees.flatten((arrays, request, goes_on))
-        count, scores = len(arrays), len(jax.tree.leaves(like.score))
-        is_leading = request.coverage == "leading"
-        while np.asarray(flat[-1]) and self.supervisor.allows_evaluation():
-            points, active, *keys = flat[count:-1]
-            if is_leading and not np.asarray(active).all():
-                break
-            answer = self._run_flat(label, [*self._leaves, points, *keys])
-            flat = self._run_flat(key, [*flat[:count], *answer[:scores], active, *answer[scores:]])
-        return rebuild([*flat[:-1], np.asarray(flat[-1])])
-
-    def read(self, tree: Carried) -> Carried:
-        return _on_host(tree)
-
-    def loop(
-        self,
-        continues: Callable[[Carried], Flag],
-        body: Callable[[Carried], Carried],
-        first: Carried,
-    ) -> Carried:
-        if self.is_rehearsing:
-            return body(first)
-        while continues(first) and not self.supervisor.has_halted:
-            first = body(first)
-        return first
-
-    def when(
-        self,
-        flag: Flag,
-        body: Callable[[Carried], Carried],
-        carried: Carried,
-        is_rare: bool = False,
-    ) -> Carried:
-        enters = not is_rare if self.is_rehearsing else np.asarray(flag)
-        return body(carried) if enters else carried
-
-    def evaluate(self, request: Request) -> Answer:
-        answer = self._evaluate(request)
-        if self.supervisor.examine is not None and not self.is_rehearsing:
-            self.supervisor.examine(self.supervisor.run, request, answer)
-        return answer
-
-    def _evaluate(self, request: Request) -> Answer:
-        if self._uses_host:
-            return self._from_host(request)
-        if self.is_rehearsing:
-            return self._at(request, request.inputs)._replace(answered=request.active)
-        if not self.supervisor.allows_evaluation():
-            nothing: Any = np.zeros(len(request.points), bool)
-            request = dataclasses.replace(request, active=nothing)
-        elif request.coverage != "leading" or np.asarray(request.active).all():
-            answer = self._at(request, request.inputs)
-            if self.evaluator.is_costly:  # or else Python runs ahead, and looks at the clock early
-                jax.block_until_ready(answer)
-            return answer._replace(answered=request.active)
-        return self._one_by_one(request)
-
-    def _at(self, request: Request, inputs: Inputs) -> Answer:
-        kind = request.kind
-        function = functools.partial(_answer, kind=kind)
-        return self._with_objective(function, (kind, len(inputs.points)), inputs)
-
-    def _one_by_one(self, request: Request) -> Answer:
-        """Nothing is computed for the points that are not active."""
-        inputs = self.read(request.inputs)
-        was_rehearsing, self.is_rehearsing = self.is_rehearsing, True
-        try:
-            answer = self._at(request, inputs)
-        finally:
-            self.is_rehearsing = was_rehearsing
-        for row in np.flatnonzero(request.active):
-            one = self.read(
-                self._at(request, jax.tree.map(itemgetter(slice(row, row + 1)), inputs))
-            )
-            for rows, found in zip(jax.tree.leaves(answer), jax.tree.leaves(one), strict=True):
-                rows[row] = found[0]
-        return answer._replace(answered=request.active)
-
-    def _from_host(self, request: Request) -> Answer:
-        box, points = self._host_box, np.asarray(request.points)
-        active: Any = np.asarray(request.active)
-        calls, keys = self._host_calls, None if request.keys is None else np.asarray(request.keys)
-        outputs: list[Any] = [None] * len(calls)
-        if self.is_rehearsing:
-            active = np.zeros_like(active)
-        if None in calls:
-            outputs = self.read(self._with_objective(_traced_outputs, len(points), request.inputs))
-        for label, call in enumerate(calls):
-            if call is not None:
-                outputs[label], active = self.supervisor.call(
-                    call, label, box.layout, box.values(points), keys, active
-                )
-        *parts, value = outputs
-        found = constraints.join(self._conditions, parts, (len(points),), np)
-        with np.errstate(all="ignore"):
-            value, residuals = valued(self.evaluator.problem, value, request.reads_residuals)
-        score = Score(value=value, violation=constraints.violation(*found, np) if parts else None)
-        found_constraints = found if request.reads_constraints else None
-        return Answer(score, active, found_constraints, residuals=residuals)
-
-    @functools.cached_property
-    def _host_box(self) -> Box:
-        return jax.device_get(self.evaluator.problem.box)
-
-    @functools.cached_property
-    def _host_calls(self) -> list[Call | None]:
-        return self.evaluator.host_calls
-
-    @functools.cached_property
-    def _conditions(self) -> tuple[constraints.Condition, ...]:
-        return tuple(
-            trees.changed(each, low=np.asarray(each.low), high=np.asarray(each.high))
-            for each in self.evaluator.problem.conditions
-        )
+    def _serve(self, indices: np.ndarray) -> int:
+        """Turn to the block's one run, and to the data of its row."""
+        supervisor, count = self._supervisor, batch.count_rows(self._whole)
+        supervisor.run = index = int(indices[0])
+        if count is not None and self._row != index % count:
+            self._row = row = index % count
+            self._answerer.serve(batch.seated(self._job, batch.seats(self._whole, row)).evaluator)
+            if supervisor.args_of_row is not None:
+                supervisor.args = supervisor.args_of_row(row)
+        return index

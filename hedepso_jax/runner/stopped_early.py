@@ -5,11 +5,11 @@ import numpy as np
 
 from hedepso_jax.core import trees
 from hedepso_jax.core.result import Result, Status
-from hedepso_jax.descent.averaging import LEAST_EVALS
 from hedepso_jax.problem.problem import Problem
 from hedepso_jax.runner import batch, samples
 from hedepso_jax.runner.job import Job
-from hedepso_jax.search import engine
+from hedepso_jax.search.averaging import LEAST_EVALS
+from hedepso_jax.search.population import derive_key
 
 _SHARE, _MOST_DRAWS = 0.04, 100  # of the evaluations so far, as for a run that ends by itself
 _OWN_RUN = 2**31 - 2  # which no call has, so its key is free
@@ -25,7 +25,7 @@ def with_fresh_means(frozen: Job, given: Problem, flat: Result) -> Result:
     count = min(max(int(_SHARE * spent), LEAST_EVALS), _MOST_DRAWS, int(left))
     if len(places) and count:
         numbers = places[:, None] * _MOST_DRAWS + np.arange(count)
-        keys = engine.derive_key(engine.derive_key(frozen.start.key, _OWN_RUN), numbers)
+        keys = derive_key(derive_key(frozen.start.key, _OWN_RUN), numbers)
         points = jax.device_get(frozen.problem.box).values(flat.x[places])
         fun[places] = _draws(frozen, given, places, points, np.asarray(keys)).mean(axis=1)
         fun[places] += frozen.problem.offset

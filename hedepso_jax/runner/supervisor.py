@@ -61,23 +61,25 @@ class Supervisor:
         if answered.any() and not self._trusts(label, points, keys, outputs, answered):
             answered[:] = False
         args = (self.args or ()) if call.takes_args else ()
-        for rows in call.batches(active & ~answered):
-            if not self.allows_evaluation():
-                break
-            try:
-                with flags.restored():
+        with flags.restored():  # once, since that takes longer than many a function
+            for rows in call.batches(active & ~answered):
+                if not self.allows_evaluation():
+                    break
+                try:
                     own = keys if keys is None else keys[rows]
                     outputs[rows] = call.at(layout, points[rows], own, args)
-            except BaseException as error:  # the runner raises it, once it has saved what it can
-                self.error, self.has_halted = error, True
-                break
-            # A signal also reaches a simulator's own process, whose failure is then no answer.
-            if self.is_interrupted() and not np.isfinite(outputs[rows]).all():
-                self.has_halted = True
-                break
-            answered[rows] = True
-            if journal is not None:
-                journal.note(self.run, label, *np.atleast_2d(points[rows], outputs[rows]))
+                except (
+                    BaseException
+                ) as error:  # the runner raises it, once it has saved what it can
+                    self.error, self.has_halted = error, True
+                    break
+                # A signal also reaches a simulator's own process, whose failure is then no answer.
+                if self.is_interrupted() and not np.isfinite(outputs[rows]).all():
+                    self.has_halted = True
+                    break
+                answered[rows] = True
+                if journal is not None:
+                    journal.note(self.run, label, *np.atleast_2d(points[rows], outputs[rows]))
         self._show(label, points, keys, outputs, answered)
         with np.errstate(over="ignore"):
             return outputs.astype(points.dtype), answered

@@ -11,7 +11,6 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from hedepso_jax.algorithms.auto.local import Local
 from hedepso_jax.core import trees
 from hedepso_jax.core.ledger import Ledger
 from hedepso_jax.core.types import PyTree
@@ -22,8 +21,8 @@ from hedepso_jax.runner.job import Job
 from hedepso_jax.runner.supervisor import Supervisor
 
 _REPEATS = 4  # of a value with few digits, such as a count, whose draws may agree by chance
-# The first steps are as short as float32 can take, and uneven, so that its rounding shows.
-_STEPS = np.array([0, 1, 2.7, 4.1, 2000]) * 2.0**-23
+# The first steps are uneven, and one is shorter than float32 can take, so that its rounding shows.
+_STEPS = np.array([0, 0.2, 2.7, 4.1, 2000]) * 2.0**-23
 _MOST_CALLS = _REPEATS + len(_STEPS) - 1
 # These are shares of a value. A sum in another order changes it by less than the first. A smooth
 # function that the last step changes by the second is also changed by the others.
@@ -87,7 +86,7 @@ def run(job: Job, ledger: Ledger, supervisor: Supervisor, may_round: bool) -> Tr
 
     x = np.asarray(jax.device_get(problem.box).values(ledger.best))
     # A descent cannot average, but long steps see past the jitter of float32.
-    can_average = problem.loss is None and not isinstance(job.algorithm, Local)
+    can_average = problem.loss is None and job.algorithm._copes_with_noise
     least = max(_ROUNDING, 8 * np.finfo(x.dtype).eps) if can_average else _VISIBLE
     repeats, centre = _REPEATS if round(float(value), 4) == value else 1, None
     for _ in range(repeats if problem.is_host else 0):

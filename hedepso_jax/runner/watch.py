@@ -8,7 +8,8 @@ import signal
 import sys
 import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from concurrent import futures
 from types import FrameType
 from typing import Any
 
@@ -16,6 +17,7 @@ from hedepso_jax.core import checks, flags
 from hedepso_jax.core.result import Result, Status
 
 _PATIENCE = 1.0  # seconds of work before a bar appears unasked, or says that it is compiling
+_HEARING = 0.1  # seconds within which a wait notices Ctrl-C
 # What a scheduler or a closing terminal sends.
 _ENDINGS = [getattr(signal, name) for name in ("SIGTERM", "SIGHUP") if hasattr(signal, name)]
 
@@ -124,6 +126,15 @@ class Watch:
             seconds, self._is_compiling = time.monotonic() - started, False
             self._compiling_seconds += seconds
             self._waited += seconds
+
+    def waits_for(self, compilations: Iterable[futures.Future[Any]]) -> bool:
+        """Wait until they are done. Returns False if Ctrl-C comes first."""
+        if pending := [each for each in compilations if not each.done()]:
+            with self.compiling():
+                while futures.wait(pending, _HEARING).not_done:
+                    if self.reason is Status.INTERRUPTED:
+                        return False
+        return True
 
     @contextlib.contextmanager
     def watching(self, total: int, has_bar: bool = True, saves: bool = False) -> Iterator[None]:

@@ -1,7 +1,7 @@
 """The base of every algorithm: it proposes points and accepts scores; the core does the rest."""
 
 from collections.abc import Sequence
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -12,12 +12,20 @@ from hedepso_jax.core.random import key_words
 from hedepso_jax.core.settings import Settings
 from hedepso_jax.core.tolerance import USUAL
 from hedepso_jax.core.types import PyTree, Real, Whole
-from hedepso_jax.descent.polish import Polish
-from hedepso_jax.problem.driver import Driver, FusedDriver
 from hedepso_jax.problem.evaluation import Evaluator
 from hedepso_jax.problem.problem import Problem
-from hedepso_jax.search import engine
-from hedepso_jax.search.records import Context, Findings, Info, Phase, Proposal, State, Stint
+from hedepso_jax.search import engine, fused, population
+from hedepso_jax.search.polish import Polish
+from hedepso_jax.search.records import (
+    Context,
+    Findings,
+    Info,
+    Phase,
+    Proposal,
+    Stage,
+    State,
+    Traits,
+)
 from hedepso_jax.search.starts import for_one_run, read_starts
 
 
@@ -55,9 +63,9 @@ class Algorithm(Settings):
     relax_constraints: bool = True  # False keeps ε at 0 from the start
 
     least_population: ClassVar[int] = 2
-    # The evaluations for each step that Python would take, by which a driver is chosen.
-    _points_a_step: ClassVar[int] = 25
     _stops_by_itself: ClassVar[bool] = False  # whether its `tol` is on unless the user says
+    _copes_with_noise: ClassVar[bool] = True
+    _can_be_extended: ClassVar[bool] = False  # whether a checkpoint goes on with a larger budget
 
     def __post_init__(self) -> None:
         if self.population_size is not None:
@@ -90,37 +98,39 @@ class Algorithm(Settings):
         """Add the algorithm's own fields to the first population, which is already scored."""
         return state
 
-    def phases(self) -> Sequence[Phase]:
-        """The (propose, accept) pairs of one generation, in order."""
+    def phases(self) -> Sequence[Phase | tuple[Any, Any]]:
+        """The phases of one generation, in order. Each is a `Phase` or a (propose, accept) pair."""
         return ((self.propose, self.accept),)
 
     def diversity(self, state: Any) -> jax.Array:
         """The mean distance of the population from its centroid."""
         return jnp.mean(jnp.linalg.norm(state.position - state.position.mean(axis=0), axis=1))
 
-    # What only this package's algorithms override, since it needs the ledger.
+    # What only this package's algorithms override.
 
-    def _complete(self, driver: Driver, state: State) -> State:
-        """Add to the first state whatever depends on the kind of problem."""
-        return state
+    @property
+    def _gradient(self) -> str:
+        return "auto"
+
+    def _count_steps(self, dim: int, evaluations: float) -> float:
+        """Estimate the rounds that a search takes, by which its loop is chosen."""
+        return evaluations / min(self.size(dim), 25)
+
+    def _stages(self, traits: Traits) -> Sequence[Stage]:
+        """With a polish to spend the remainder, a generation starts only if it fits whole."""
+        phases = [Phase(*phase) for phase in self.phases()]
+        return [Stage(phases, is_whole=self.polish is not None)]
+
+    def _listing(self, minima: int) -> Self:
+        """The same algorithm, which keeps so many minima for its result."""
+        raise ValueError("Only algorithm='auto' keeps minima. Choose it, or leave minima out.")
 
     def _findings(self, state: Any) -> Findings | None:
         """What the result gets from the state, apart from the ledger. It computes nothing."""
         return None
 
-    def _stints(self, driver: Driver) -> Sequence[Stint]:
-        """The loops that may follow a generation's phases. One that wants derivatives is first."""
-        return ()
-
-    def _refine(self, driver: Driver, state: Any) -> State:
-        """A local search after each generation, charged to `state.ledger`.
-
-        Ask/tell and noise skip it, unless there are no phases. It is then the whole generation.
-        """
-        for stint, is_due in [(stint, stint.is_due(state)) for stint in self._stints(driver)]:
-            if is_due is True:
-                return stint.take(state)
-            state = driver.when(is_due, stint.take, state, stint.is_rare)
+    def _given_more(self, state: Any) -> State:
+        """The state of some saved runs, now that their budget has grown."""
         return state
 
     # What a caller uses.
@@ -129,19 +139,21 @@ class Algorithm(Settings):
     def init(self, problem: Problem, key: Whole, max_evals: Real, x0: PyTree = None) -> Any:
         """Draw and score the first population of one run. `x0` takes its first places."""
         problem.refuse_rows("init")
-        budget = engine.check_budget(self, problem.dim, max_evals)
+        budget = population.check_budget(self, problem.dim, max_evals)
         problem.box.check_resolution(problem.integrality)
         points = read_starts(problem, for_one_run(x0), self.size(problem.dim))
         # The flag would take a NaN in the state for a fault.
         never = jnp.finfo(checks.float_type()).min if flags.is_on("debug_nans") else jnp.nan
         points = points[0] if points is not None and points.ndim == 3 else points
-        start = engine.Start(
+        start = population.Start(
             key_words(key), budget, points, never, USUAL if self._stops_by_itself else None
         )
-        return engine.begin(FusedDriver(Evaluator(problem)), self, start)
+        evaluator = Evaluator(problem)
+        return fused.begin(evaluator, engine.Setup.of(evaluator, self), start)
 
     @flags.turned_off()
     def step(self, problem: Problem, state: State) -> tuple[Any, Info]:
         """One generation. Once the budget before the polish is spent, it changes nothing."""
-        state = engine.step(FusedDriver(Evaluator(problem)), self, state)
+        evaluator = Evaluator(problem)
+        state = fused.step(evaluator, engine.Setup.of(evaluator, self), state)
         return state, engine.report(state.ledger, problem.offset)

@@ -1,167 +1,109 @@
-"""Runs an algorithm's phases: confines and charges what it proposes, and keeps the best."""
+"""Runs the phases of a method: confines and charges what it proposes, and keeps the best.
+
+A round of a stage is a chain of pure functions, its links. Each takes in the answer to one request
+and makes the next, so the two loops, and ask/tell, need only pass requests and answers along.
+"""
 
 import dataclasses
 import functools
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
-from hedepso_jax.core import checks, epsilon, limits, trees
-from hedepso_jax.core.ledger import Ledger, affordable, open_ledger
-from hedepso_jax.core.random import Random, fold_in, threefry
-from hedepso_jax.core.tolerance import Tolerance
-from hedepso_jax.core.types import Array, Real, Whole
-from hedepso_jax.problem.driver import Driver
-from hedepso_jax.problem.requests import Answer, Coverage, Request
+from hedepso_jax.core import checks, compare, epsilon, trees
+from hedepso_jax.core.ledger import Ledger, affordable
+from hedepso_jax.core.random import Random
+from hedepso_jax.core.types import PyTree, Real, Whole
+from hedepso_jax.local import differences
+from hedepso_jax.problem import constraints, equalities
+from hedepso_jax.problem.evaluation import Evaluator
+from hedepso_jax.problem.requests import Answer, Autodiff, Coverage, Request
 from hedepso_jax.problem.space import Space
-from hedepso_jax.search import faults, runaway, stopping
-from hedepso_jax.search.records import Context, Info, Proposal, Search, State
+from hedepso_jax.search import faults, population, stopping
+from hedepso_jax.search.records import Context, Info, Method, Phase, Proposal, Stage, State, Traits
 
-# `propose` draws its numbers at an even tick and `accept` at the odd one after. So a new phase
-# changes the numbers of all later ones: work that must not do so belongs in `_refine`.
-TICKS_PER_PHASE = 2
-_NOISE = 2**31 - 1  # folded into a run's key for the objective's own; algorithms use low numbers
-
-
-def check_budget(algorithm: Search, dim: int, max_evals: Real) -> np.int32 | jax.Array:
-    """Refuse a population or a budget that cannot work."""
-    size = algorithm.size(dim)
-    checks.whole(size * dim, "population_size × dimension", 1, limits.MAX_COORDINATES)
-    if checks.is_traced(max_evals):
-        return jnp.astype(max_evals, jnp.int32)
-    budget = checks.whole(max_evals, "max_evals", 1, limits.MAX_EVALS)
-    if budget < size:
-        raise ValueError(
-            f"max_evals is {budget}, but the first population alone needs {size}. "
-            f"Give at least {size}, or a smaller population_size."
-        )
-    return np.int32(budget)
+# In the place of a stage's number: none is due; the round that makes the first population.
+OVER, FIRST = -1, -2
+# `propose` draws its numbers at an even tick, and `accept` at the odd one after.
+_TICKS_PER_PHASE = 2
 
 
-def context_of(space: Space, state: State, planned: int = 0) -> Context:
-    """The context of the next phase. Each call starts that phase's random numbers afresh."""
-    dtype = checks.float_type()
-    progress = state.ledger.spent.astype(dtype) / state.ledger.max_evals.astype(dtype)
-    start = state.initial_epsilon
-    schedule = epsilon.for_equalities if space.has_exact_rows else epsilon.at
-    return Context(
-        *space.bounds(),
-        random=Random(state.key, state.tick, planned),
-        progress=progress,
-        epsilon=0.0 if start is None else schedule(progress, start),
-    )
+class Setup(NamedTuple):
+    """A method, and all that it may know of the problem. It holds no objective and no data."""
 
+    method: Method
+    space: Space
+    traits: Traits
 
-def _context_for_accepting(space: Space, state: State) -> Context:
-    return dataclasses.replace(context_of(space, state), random=Random(state.key, state.tick + 1))
-
-
-def derive_key(key: Array, index: Whole) -> Array:
-    """`fold_in`, in NumPy where it can be, since each eager JAX operation compiles.
-
-    An array of indices gives a row for each.
-    """
-    if checks.is_traced((key, index)):
-        return fold_in(key, index).T
-    count = np.atleast_1d(index).astype(np.uint32)
-    words = threefry(np.asarray(key)[:, None], np.zeros_like(count), count, rounds=20)  # type: ignore[arg-type]
-    return np.stack(words, axis=-1).reshape(*np.shape(index), 2)
-
-
-class Start(NamedTuple):
-    """What a run begins from. `points` take the first places, and a NaN `target` means none.
-
-    A point that is NaN is drawn instead. With three axes, `points` has those of each run in turn,
-    and its last entry serves all further runs. With four, it has that for each row of `each`.
-    """
-
-    key: Array
-    max_evals: Whole
-    points: Array | None
-    target: Real
-    tol: Real | None = None
+    @classmethod
+    def of(cls, evaluator: Evaluator, method: Method) -> "Setup":
+        return cls(method, evaluator.problem.space, traits_of(evaluator, method))
 
     @property
-    def is_by_row(self) -> bool:
-        return self.points is not None and self.points.ndim == 4
-
-    def of_run(self, index: Whole) -> "Start":
-        """That of one run of a call."""
-        points = self.points
-        if points is not None and points.ndim == 3:
-            numpy = trees.numpy_for(points, index)
-            points = numpy.take(numpy.asarray(points), index, axis=0, mode="clip")
-        return self._replace(key=derive_key(self.key, index), points=points)
+    def stages(self) -> Sequence[Stage]:
+        return self.method._stages(self.traits)
 
 
-def draw_population(
-    algorithm: Search, space: Space, start: Start, *, is_constrained: bool, is_noisy: bool
-) -> tuple[State, Request]:
-    """The first population, uniform in the box, and the request for its scores."""
-    size, words = algorithm.size(space.dim), jnp.asarray(start.key)
-    points = Random(words, 0).between(*space.first_bounds(), (size, space.dim))
-    if start.points is not None:
-        count = len(start.points)
-        given = jnp.where(jnp.isnan(start.points), points[:count], start.points)
-        points = jnp.concatenate([given, points[count:]])
-    points, max_evals = space.fold(points), start.max_evals
-    reserve = 0 if algorithm.polish is None else algorithm.polish.reserve(space, max_evals)
-    reserve = jnp.clip(reserve + runaway.reserve(space), 0, jnp.maximum(max_evals - size, 0))
-    variables = space.to_variables(points)
-    ledger = open_ledger(variables[0], max_evals, reserve, start.target, is_constrained)
-    if is_noisy:
-        ledger = dataclasses.replace(ledger, key=fold_in(words, _NOISE))
-    if start.tol is not None:
-        tol = jnp.asarray(start.tol, points.dtype)
-        ledger = dataclasses.replace(ledger, tolerance=Tolerance(tol, tol, jnp.array(False)))
-    state = State(
-        position=points,
-        score=jax.tree.map(lambda worst: jnp.full(size, worst), ledger.best_score),
-        ledger=ledger,
-        key=words,
-        tick=jnp.zeros((), jnp.uint32),
-        initial_epsilon=None,
+def traits_of(evaluator: Evaluator, method: Method) -> Traits:
+    """Learn what kind of problem it is, which traces its functions and perhaps their slopes."""
+    problem = evaluator.problem
+    count = evaluator.count_constraints() if problem.conditions else 0
+    traits = Traits(
+        problem.dim, bool(problem.conditions), count, problem.is_noisy, problem.loss is not None
     )
-    active = affordable(max_evals, size, None)
-    return state, Request(variables, active, keys=ledger.keys_for(active))
+    phases = (phase for stage in method._stages(traits) for phase in stage.phases)
+    for phase in (phase for phase in phases if phase.has_derivatives):
+        mode = evaluator.gradient_mode(method._gradient, phase.wants)
+        return dataclasses.replace(traits, mode=mode)
+    return traits
 
 
-def accept_population(algorithm: Search, space: Space, state: State, answer: Answer) -> State:
-    """Record the first population's scores, and let the algorithm add its own fields."""
-    variables = space.to_variables(state.position)
-    ledger, score = state.ledger.record(variables, answer.score, answer.answered)
-    ledger = stopping.with_level(ledger, score)
-    if space.has_exact_rows:
-        ledger = dataclasses.replace(ledger, lead=(ledger.best, state.ledger.best_score))
-    start = None if score.violation is None else epsilon.initial(score.violation)
-    if start is not None and not (algorithm.relax_constraints or space.has_exact_rows):
-        start = jnp.zeros_like(start)
-    state = state.replace(score=score, ledger=ledger, initial_epsilon=start)
+def _context(setup: Setup, state: State, random: Random, **more: Any) -> Context:
+    dtype, start, space = checks.float_type(), state.initial_epsilon, setup.space
+    progress = state.ledger.spent.astype(dtype) / state.ledger.max_evals.astype(dtype)
+    schedule = epsilon.for_equalities if space.has_exact_rows else epsilon.at
+    width = 0.0 if start is None else schedule(progress, start)
+    return Context(*space.bounds(), random, progress, width, space, setup.traits, **more)
+
+
+def started(setup: Setup, state: State) -> State:
+    """Let the method add its own fields to a state."""
     with faults.explained():
-        state = algorithm.start(state, _context_for_accepting(space, state))
-    state = state.replace(tick=state.tick + TICKS_PER_PHASE)
+        state = setup.method.start(state, _context(setup, state, Random(state.key, state.tick + 1)))
+    state = state.replace(tick=state.tick + _TICKS_PER_PHASE)
     # A loop needs the same types going in and coming out, which Python's numbers do not have.
     return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), state)
 
 
-def begin(driver: Driver, algorithm: Search, start: Start) -> State:
-    """Draw and score the first population, from the run's key."""
-    start = start._replace(key=derive_key(start.key, 0))
-    kinds = {"is_constrained": driver.is_constrained, "is_noisy": driver.is_noisy}
-    state, request = driver.call(draw_population, algorithm, driver.space, start, **kinds)
-    state = driver.call(accept_population, algorithm, driver.space, state, driver.evaluate(request))
-    return algorithm._complete(driver, state)
+def follow(setup: Setup, ledger: Ledger) -> State:
+    """The first state of a method that follows a search, and may spend all that is left."""
+    ledger = dataclasses.replace(ledger, search_evals=ledger.max_evals, tolerance=None)
+    state = State(
+        position=ledger.best[None],
+        score=ledger.best_score[None],
+        ledger=ledger,
+        key=jnp.zeros(2, jnp.uint32),
+        tick=jnp.zeros((), jnp.uint32),
+        initial_epsilon=None,
+    )
+    return started(setup, state)
 
 
-def _call_propose(algorithm: Search, state: State, phase: int, context: Context) -> Proposal:
+def handed_back(search: Ledger, later: Ledger) -> Ledger:
+    """The ledger of a search, with what a method that followed it has spent and found."""
+    kept = {name: getattr(search, name) for name in ("max_evals", "search_evals", "tolerance")}
+    return dataclasses.replace(later, **kept)
+
+
+def _call_propose(setup: Setup, phase: Phase, state: State, random: Random) -> Proposal:
     with faults.explained():
-        proposal = algorithm.phases()[phase][0](state, context)
+        proposal = phase.propose(state, _context(setup, state, random))
     proposal = proposal if isinstance(proposal, Proposal) else Proposal(proposal)
-    if jnp.ndim(proposal.points) != 2 or proposal.points.shape[1] != context.dim:
+    if jnp.ndim(proposal.points) != 2 or proposal.points.shape[1] != setup.space.dim:
         raise ValueError(
-            f"{type(algorithm).__name__} must propose points of shape (n, {context.dim}), "
+            f"{type(setup.method).__name__} must propose points of shape (n, {setup.space.dim}), "
             f"but proposed {jnp.shape(proposal.points)}."
         )
     return proposal
@@ -170,126 +112,225 @@ def _call_propose(algorithm: Search, state: State, phase: int, context: Context)
 class _Outline(NamedTuple):
     """What is known of a phase before it runs."""
 
-    draws: int  # random numbers
-    cost: int | None  # evaluations; None if the phase chooses which of its points it wants
+    draws: int  # random numbers, which are quicker to make all at once
+    size: int | None  # None if the phase chooses which of its points it wants
 
 
-@functools.partial(jax.jit, static_argnames="phase")
-def _rehearse(algorithm: Search, space: Space, state: State, phase: int) -> trees.Static:
-    context = context_of(space, state)
-    proposal = _call_propose(algorithm, state, phase, context)
-    cost = len(proposal.points) if proposal.active is None else None
-    return trees.Static(_Outline(context.random.used, cost))
+@functools.partial(jax.jit, static_argnames="stage")
+def _outline(setup: Setup, state: State, stage: int) -> trees.Static:
+    def of_phase(phase: Phase) -> _Outline:
+        if phase.has_derivatives or not setup.stages[stage].is_generation:
+            return _Outline(0, None)
+        proposal = _call_propose(setup, phase, state, random := Random(state.key, state.tick))
+        return _Outline(random.used, len(proposal.points) if proposal.active is None else None)
+
+    return trees.Static(tuple(map(of_phase, setup.stages[stage].phases)))
 
 
-def _outlines(algorithm: Search, space: Space, state: State) -> list[_Outline]:
-    phases = range(len(algorithm.phases()))
-    return [_rehearse.eval_shape(algorithm, space, state, phase=phase).content for phase in phases]
+def _outlines(setup: Setup, state: State, stage: int) -> tuple[_Outline, ...]:
+    return _outline.eval_shape(setup, state, stage=stage).content
 
 
-def _coverage(algorithm: Search, outlines: list[_Outline], phase: int) -> Coverage:
-    if outlines[phase].cost is None:
-        return "any"
-    # With a polish, `is_searching` has seen that a generation of known cost fits whole.
-    is_known = all(outline.cost is not None for outline in outlines)
-    return "all" if algorithm.polish is not None and is_known else "leading"
+def _autodiff(setup: Setup, phase: Phase) -> Autodiff | None:
+    mode = setup.traits.mode
+    return None if mode == "finite" or phase.by_differences or not phase.has_derivatives else mode
 
 
-def propose(
-    algorithm: Search, space: Space, state: State, *, phase: int
-) -> tuple[Proposal, Request]:
+def point_cost(space: Space, ledger: Ledger, by_differences: bool) -> Whole:
+    """What one point with its derivatives may take from the budget."""
+    if by_differences:
+        return 1 + jnp.sum(space.is_continuous(), dtype=jnp.int32)
+    return ledger.autodiff_cost
+
+
+def _cost(setup: Setup, phase: Phase, ledger: Ledger) -> Whole:
+    is_finite = _autodiff(setup, phase) is None
+    return point_cost(setup.space, ledger, is_finite) if phase.has_derivatives else 1
+
+
+def due_stage(setup: Setup, state: State) -> jax.Array:
+    """The number of the first stage that is due and that the budget allows, or else `OVER`."""
+    ledger, found = state.ledger, jnp.int32(OVER)
+    left, is_open = ledger.search_evals - ledger.spent, ~ledger.has_reached_target
+    is_open &= ~ledger.has_converged
+    for number, stage in reversed(list(enumerate(setup.stages))):
+        least = _cost(setup, stage.phases[0], ledger) if stage.phases else 1
+        if stage.is_whole:
+            least = sum(each.size or 0 for each in _outlines(setup, state, number)) or least
+        is_due = is_open & (left >= least) & stage.is_due(state)
+        if stage.is_generation:  # this ends a run whose algorithm has stopped asking for points
+            is_due &= ledger.nit < ledger.max_evals
+        found = jnp.where(is_due, jnp.int32(number), found)
+    return found
+
+
+class _Held(NamedTuple):
+    """A phase that waits for an answer. With finite differences, it has had the one at `centre`."""
+
+    state: State
+    proposal: Proposal
+    request: Request | None = None
+    centre: Answer | None = None
+
+
+def _ask(setup: Setup, stage: int, place: int, state: State) -> tuple[_Held, Request]:
     """One phase's points, confined to the box, and active as far as the budget allows."""
-    outlines = _outlines(algorithm, space, state)
-    context = context_of(space, state, outlines[phase].draws)
-    points, wanted, memo = _call_propose(algorithm, state, phase, context)
-    points = space.fold(points.astype(checks.float_type()))
-    active = affordable(state.ledger.search_evals - state.ledger.spent, len(points), wanted)
+    whole, outlines, ledger = setup.stages[stage], _outlines(setup, state, stage), state.ledger
+    phase, random = whole.phases[place], Random(state.key, state.tick, outlines[place].draws)
+    points, wanted, memo = _call_propose(setup, phase, state, random)
+    points = setup.space.fold(points.astype(checks.float_type()))
+    allowance = ledger.search_evals - ledger.spent
+    if phase.has_derivatives:
+        allowance //= _cost(setup, phase, ledger)
+    active = affordable(allowance, len(points), wanted)
+
+    coverage: Coverage = "leading" if wanted is None or len(points) == 1 else "any"
+    fits = whole.is_whole and all(each.size is not None for each in outlines)
+    if wanted is None and (fits or (len(points), place) == (1, 0)):  # as `due_stage` has seen
+        coverage = "all"
+    wants = "values" if phase.wants == "projection" and not setup.space.has_exact_rows else None
     request = Request(
-        space.to_variables(points),
+        setup.space.to_variables(points),
         active,
-        _coverage(algorithm, outlines, phase),
-        keys=state.ledger.keys_for(active),
+        coverage,
+        wants or phase.wants,  # type: ignore[arg-type]
+        _autodiff(setup, phase),
+        ledger.keys_for(active),
+        penalty=memo.penalty if phase.wants == "penalty" else None,
     )
     # A memo's plain values stay plain, even if it passes from one program to another.
     memo = trees.wrap_static(memo, lambda leaf: isinstance(leaf, jax.Array))
-    return Proposal(points, None, memo), request
+    is_finite = phase.has_derivatives and request.derivative is None
+    return _Held(state, Proposal(points, None, memo), request if is_finite else None), request
 
 
-def accept(
-    algorithm: Search, space: Space, state: State, proposal: Proposal, answer: Answer, *, phase: int
-) -> State:
-    """Record one phase's scores, and hand them to the algorithm."""
-    context = _context_for_accepting(space, state)
-    variables = space.to_variables(proposal.points)
-    ledger, score = state.ledger.record(variables, answer.score, answer.answered)
+def _recorded(setup: Setup, held: _Held, answer: Answer) -> tuple[State, Proposal, Answer]:
+    """Charge for the points that were answered, and give the others the worst score."""
+    state, (points, _, memo) = held.state, held.proposal
+    points = points if answer.points is None else answer.points
+    variables, has_gradients = setup.space.to_variables(points), answer.derivatives is not None
+    ledger, score = state.ledger.record(variables, answer.score, answer.answered, has_gradients)
     if ledger.lead is not None and state.initial_epsilon is not None:
         ledger = ledger.following(variables, score, epsilon.WIDTH * state.initial_epsilon)
-    if phase == len(algorithm.phases()) - 1:
-        ledger = dataclasses.replace(ledger, nit=ledger.nit + 1)
-    proposal = Proposal(proposal.points, answer.answered, trees.unwrap_static(proposal.memo))
+    proposal = Proposal(points, answer.answered, memo)
+    return state.replace(ledger=ledger), proposal, answer._replace(score=score)
+
+
+def _ask_neighbours(
+    setup: Setup, phase: Phase, held: _Held, answer: Answer
+) -> tuple[_Held, Request]:
+    """The points of finite differences, around those that the phase will move to."""
+    assert held.request is not None
+    state, proposal, centre = _recorded(setup, held, answer)
+    plan, left = differences.Plan(), state.ledger.search_evals - state.ledger.spent
+    if phase.plan is not None:
+        context = _context(setup, state, Random(state.key, state.tick), answer=centre)
+        plan = phase.plan(state, trees.unwrap_static(proposal), context)
+    left = jnp.where(state.ledger.has_reached_target, 0, left)
+    request = differences.around(setup.space, held.request, centre, plan, left)
+    request = dataclasses.replace(request, keys=state.ledger.keys_for(request.active))
+    return _Held(state, proposal, request, centre), request
+
+
+def _with_differences(held: _Held, neighbours: Answer) -> tuple[State, Proposal, Answer]:
+    state, proposal, request, centre = held
+    assert request is not None and centre is not None
+    score = neighbours.score.masked(neighbours.answered)
+    best = compare.best_index(score)
+    ledger = state.ledger.keeping(request.rows(best[None])[0], trees.take(score, best))
+    ledger = ledger.charge(jnp.sum(neighbours.answered, dtype=jnp.int32))
+    return (
+        state.replace(ledger=ledger),
+        proposal,
+        differences.completed(centre, request, neighbours),
+    )
+
+
+def _judged(space: Space, ledger: Ledger, x: jax.Array, answer: Answer) -> tuple[Ledger, Answer]:
+    """The slopes of the constraints can show that a point meets its equalities to rounding."""
+    assert answer.constraints is not None and answer.derivatives is not None
+    found, low, high = answer.constraints
+    reach = trees.map_rows(equalities.reach_by_slopes, space)(x, answer.derivatives[:, 1:])
+    met = equalities.snapped(found, low, high, reach, space.leeway)
+    violation = jnp.where(answer.answered, constraints.violation(met, low, high), jnp.inf)
+    score = trees.changed(answer.score, violation=violation)
+    ledger = ledger.keeping(*trees.take((x, score), compare.best_index(score)))
+    return ledger, answer._replace(score=score)
+
+
+def _tell(setup: Setup, stage: int, place: int, held: _Held, answer: Answer) -> State:
+    """Record one phase's answer, and hand it to the method."""
+    whole, before, space = setup.stages[stage], held.state, setup.space
+    phase, ends = whole.phases[place], whole.is_generation and place == len(whole.phases) - 1
+    if held.centre is None:
+        state, proposal, answer = _recorded(setup, held, answer)
+    else:
+        state, proposal, answer = _with_differences(held, answer)
+    ledger, rounds_left = state.ledger, None
+    if space.has_exact_rows and (
+        phase.wants == "constraints" or (held.centre and answer.constraints)
+    ):
+        ledger, answer = _judged(space, ledger, space.to_variables(proposal.points), answer)
+    if held.request is not None and phase.wants == "penalty":
+        answer = differences.of_penalty(held.request, answer)
+    if phase.has_derivatives:
+        cost = _cost(setup, phase, ledger) * jnp.maximum(jnp.sum(answer.answered), 1)
+        rounds_left = -((ledger.spent - ledger.search_evals) // cost)
+    state = state.replace(ledger=dataclasses.replace(ledger, nit=ledger.nit + ends))
+
+    random = Random(state.key, state.tick + 1)
+    context = _context(setup, before, random, answer=answer, rounds_left=rounds_left)
     with faults.explained():
-        after = algorithm.phases()[phase][1](state.replace(ledger=ledger), proposal, score, context)
+        after = phase.accept(state, trees.unwrap_static(proposal), answer.score, context)
     if not trees.same_structure(after, state):
         raise TypeError(
-            f"{type(algorithm).__name__} must return from accept a state like the one it got, "
+            f"{type(setup.method).__name__} must return from accept a state like the one it got, "
             f"as state.replace(...) does, but returned a {type(after).__name__}."
         )
     after = jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), after, state)
-    if phase == len(algorithm.phases()) - 1:
-        after = stopping.judged(after)
-    return after.replace(tick=state.tick + TICKS_PER_PHASE)
+    return (stopping.judged(after) if ends else after).replace(tick=state.tick + _TICKS_PER_PHASE)
 
 
-def least_to_continue(algorithm: Search, space: Space, state: State) -> int:
-    """The evaluations that must be left for another generation to start.
+Link = Callable[[PyTree, Answer | None], tuple[PyTree, Request | None]]
 
-    With a polish to spend the remainder, a generation of known cost starts only if it fits whole.
-    Otherwise the last one is cut short, and the budget is met exactly.
+
+def _links(setup: Setup, stage: int) -> list[Link]:
+    if stage == FIRST:
+        method, space, traits = setup
+        return [
+            lambda start, _: population.draw(method, space, traits, start),
+            lambda state, answer: (
+                started(setup, population.scored(method, space, state, answer)),  # type: ignore[arg-type]
+                None,
+            ),
+        ]
+    phases = setup.stages[stage].phases
+
+    def between(place: int, held: PyTree, answer: Any) -> tuple[PyTree, Request | None]:
+        state = _tell(setup, stage, place - 1, held, answer) if place else held
+        return _ask(setup, stage, place, state) if place < len(phases) else (state, None)
+
+    links: list[Any] = []
+    for place, phase in enumerate(phases):
+        links.append(functools.partial(between, place))
+        if phase.has_derivatives and _autodiff(setup, phase) is None:
+            links.append(functools.partial(_ask_neighbours, setup, phase))
+    return [*links, functools.partial(between, len(phases))]
+
+
+def count_links(setup: Setup, stage: int) -> int:
+    """The links in a round of a stage, which is one more than its requests."""
+    return len(_links(setup, stage))
+
+
+def link(
+    setup: Setup, held: PyTree, answer: Answer | None, *, stage: int, place: int
+) -> tuple[PyTree, Request | None]:
+    """One link of a round. The first is given the state, and the last returns it with no request.
+
+    The stage `FIRST` begins from a `Start` in place of a state.
     """
-    if algorithm.polish is None:
-        return 1
-    return max(sum(outline.cost or 0 for outline in _outlines(algorithm, space, state)), 1)
-
-
-def least_for(driver: Driver, algorithm: Search, state: State) -> int:
-    """The same, through a driver."""
-    if algorithm.polish is None:
-        return 1
-    return driver.read(driver.call(least_to_continue, algorithm, driver.space, state))
-
-
-def is_searching(ledger: Ledger, least: int) -> jax.Array:
-    """Whether another generation follows, given `least_to_continue`."""
-    # The limit on generations ends a run whose algorithm has stopped asking for evaluations.
-    has_budget = (ledger.search_evals - ledger.spent >= least) & (ledger.nit < ledger.max_evals)
-    return has_budget & ~ledger.has_reached_target & ~ledger.has_converged
-
-
-def refines(driver: Driver, algorithm: Search) -> bool:
-    """Whether `_refine` follows the phases."""
-    return driver.refines or not algorithm.phases()
-
-
-def generation(driver: Driver, algorithm: Search, state: State) -> State:
-    """Run every phase once."""
-    for phase in range(len(algorithm.phases())):
-        proposal, request = driver.call(propose, algorithm, driver.space, state, phase=phase)
-        answer = driver.evaluate(request)
-        state = driver.call(accept, algorithm, driver.space, state, proposal, answer, phase=phase)
-    return algorithm._refine(driver, state) if refines(driver, algorithm) else state
-
-
-def step(driver: Driver, algorithm: Search, state: State) -> State:
-    """One generation, or nothing if the search is over."""
-    is_open = is_searching(state.ledger, least_to_continue(algorithm, driver.space, state))
-
-    def advance(state: State) -> State:
-        # Under vmap this runs for finished runs too, which must not call a host function.
-        limit = jnp.where(is_open, state.ledger.search_evals, state.ledger.spent)
-        ledger = dataclasses.replace(state.ledger, search_evals=limit)
-        return generation(driver, algorithm, state.replace(ledger=ledger))
-
-    return driver.when(is_open, advance, state)
+    return _links(setup, stage)[place](held, answer)
 
 
 def report(ledger: Ledger, offset: Real) -> Info:

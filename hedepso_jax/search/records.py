@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, Protocol, Self
 
 import jax
+import jax.numpy as jnp
 
 from hedepso_jax.core import compare, trees
 from hedepso_jax.core.compare import Score
@@ -12,8 +13,10 @@ from hedepso_jax.core.findings import Evidence, Minima
 from hedepso_jax.core.ledger import Ledger
 from hedepso_jax.core.random import Random
 from hedepso_jax.core.types import Flag, PyTree, Real, Whole
-from hedepso_jax.descent.polish import Polish
-from hedepso_jax.problem.driver import Dialogue, Driver
+from hedepso_jax.local.differences import Plan
+from hedepso_jax.problem.evaluation import Evaluator
+from hedepso_jax.problem.requests import Answer, GradientMode, Wants
+from hedepso_jax.problem.space import Space
 
 
 @trees.record
@@ -59,8 +62,11 @@ class State:
         """The evaluations spent so far."""
         return self.ledger.nfev
 
-    def _standing(self) -> tuple[Score, Whole]:
-        """The scores by which `tol` judges the population, and how many of the first are alive."""
+    def _standing(self) -> tuple[Score, Whole] | None:
+        """The scores by which `tol` judges the population, and how many of the first are alive.
+
+        None means that the algorithm says by itself when it has converged.
+        """
         return self.score, len(self.position)
 
 
@@ -90,7 +96,7 @@ class Proposal(NamedTuple):
 
 
 class Findings(NamedTuple):
-    """What an algorithm adds to its result. The minima are flat, and in no order."""
+    """What an algorithm adds to its result. The minima are flat, with the best first."""
 
     evidence: Evidence
     minima: Minima | None
@@ -104,11 +110,32 @@ class Info(NamedTuple):
     nfev: jax.Array
 
 
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Traits:
+    """What kind of problem it is. An algorithm chooses its stages and its state by this alone.
+
+    `mode` is how derivatives are had. `lanes` is how many descents the device can take side by
+    side with profit, and `cheap_points` how many it evaluates in a small part of a second. The
+    default serves a function whose cost is not known.
+    """
+
+    dim: int
+    is_constrained: bool
+    constraint_count: int
+    is_noisy: bool
+    has_residuals: bool
+    mode: GradientMode = "reverse"
+    lanes: int = 16
+    cheap_points: int = 4096
+
+
 @dataclasses.dataclass(frozen=True)
 class Context:
     """All that an algorithm knows of the problem: the box, the clock, and how scores compare.
 
-    `progress` is the share of the budget that is spent.
+    `progress` is the share of the budget that is spent. In the `accept` of a `Phase` that wants
+    them, `gradients` has a row for each point.
 
     Example:
         >>> import hedepso_jax as hp
@@ -127,6 +154,20 @@ class Context:
     random: Random
     progress: jax.Array
     epsilon: Real
+    # These serve the package's own descents. `rounds_left` is what the budget still allows.
+    space: Space
+    traits: Traits
+    answer: Answer | None = None
+    rounds_left: Any = None
+
+    @property
+    def gradients(self) -> jax.Array:
+        """The objective's gradient at each point. It is 0 for whole and fixed variables."""
+        if self.answer is None or self.answer.derivatives is None:
+            raise ValueError(
+                "Only the accept of an hp.Phase(..., wants='gradients') has gradients."
+            )
+        return jnp.where(self.space.is_continuous(), self.answer.gradients, 0)
 
     @property
     def dim(self) -> int:
@@ -155,49 +196,64 @@ class Context:
         return compare.order(score, self.epsilon)
 
 
-# `propose` and `accept`. Each algorithm has its own class of state.
-Phase = tuple[
-    Callable[[Any, Context], Proposal | jax.Array], Callable[[Any, Proposal, Score, Context], State]
-]
+class Phase(NamedTuple):
+    """A batch of points: `propose` makes it, and `accept` takes in its scores.
 
+    A phase that `wants="gradients"` finds them in `context.gradients`. They come from autodiff, or
+    else from finite differences, which are charged to the budget. The other fields are internal.
 
-class Stint(NamedTuple):
-    """A loop of requests within a generation. Of an algorithm's stints, exactly one `is_due`.
-
-    `state, fixed, first = open(state)`, then `last = run(state, fixed, first)`, and at last
-    `close(state, fixed, last)`. If `run` is only a `dialogue`, runs side by side need not wait for
-    one another. One that `is_rare` is not compiled until it is run.
+    Example:
+        >>> import hedepso_jax as hp
+        >>> class Downhill(hp.Algorithm):
+        ...     def phases(self):
+        ...         return [hp.Phase(self.propose, self.accept, wants="gradients")]
+        ...     def propose(self, state, context):
+        ...         return state.position
+        ...     def accept(self, state, proposal, score, context):
+        ...         return state.replace(position=proposal.points - 0.25 * context.gradients)
+        >>> result = hp.minimize(lambda x: (x[0] - 3) ** 2, [(0, 9)], algorithm=Downhill())
+        >>> round(float(result.x[0]), 6)
+        3.0
     """
 
-    open: Callable[[Any], tuple[Any, PyTree, Any]]
-    run: Callable[[Any, PyTree, Any], Any]
-    close: Callable[[Any, PyTree, Any], State]
-    dialogue: Dialogue | None
+    # Each algorithm has its own class of state, which is why that is Any.
+    propose: Callable[[Any, Context], Proposal | jax.Array]
+    accept: Callable[[Any, Proposal, Score, Context], State]
+    wants: Wants = "values"
+    by_differences: bool = False  # even where there is autodiff
+    plan: Callable[[Any, Proposal, Context], Plan] | None = None  # of those differences
+
+    @property
+    def has_derivatives(self) -> bool:
+        return self.wants not in ("values", "projection")
+
+
+class Stage(NamedTuple):
+    """Phases that are repeated in rounds, while this is the first stage that `is_due`.
+
+    A stage that `is_apart` is compiled only once it is reached; others share the program of the
+    stage before. A round that `is_generation` counts in `nit`, and one that `is_whole` starts only
+    if the budget has room for all its points. JAX's BFGS calls the objective itself, so its stage
+    has a `closed` round in place of phases.
+    """
+
+    phases: Sequence[Phase]
     is_due: Callable[[Any], Flag] = lambda _: True
-    is_rare: bool = False
+    is_apart: bool = False
+    is_generation: bool = True
+    is_whole: bool = False
+    closed: Callable[[Evaluator, Any], State] | None = None
 
-    def take(self, state: State) -> State:
-        state, fixed, first = self.open(state)
-        return self.close(state, fixed, self.run(state, fixed, first))
 
-
-class Search(Protocol):
-    """What the engine needs of an `Algorithm`, which in turn is built on the engine."""
-
-    @property
-    def polish(self) -> Polish | None: ...
+class Method(Protocol):
+    """What the engine runs: an algorithm, or one of the polishes that follow it."""
 
     @property
-    def relax_constraints(self) -> bool: ...
+    def _gradient(self) -> str:
+        """The kind of derivative that its user has chosen, or "auto"."""
 
-    def size(self, dim: int) -> int: ...
+    def start(self, state: State, context: Context) -> State:
+        """Add the method's own fields to the first state."""
 
-    def start(self, state: State, context: Context) -> State: ...
-
-    def phases(self) -> Sequence[Phase]: ...
-
-    def _complete(self, driver: Driver, state: State) -> State: ...
-
-    def _stints(self, driver: Driver) -> Sequence[Stint]: ...
-
-    def _refine(self, driver: Driver, state: State) -> State: ...
+    def _stages(self, traits: Traits) -> Sequence[Stage]:
+        """Its stages for this kind of problem."""

@@ -8,31 +8,28 @@ edge of the level ground, where it rises at once and exp(-x) rises by no more th
 """
 
 import dataclasses
-from typing import NamedTuple
+from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
 
 from hedepso_jax.core import compare, trees
 from hedepso_jax.core.compare import Score
-from hedepso_jax.core.ledger import Ledger, affordable
-from hedepso_jax.core.types import Flag
-from hedepso_jax.problem.driver import Driver
-from hedepso_jax.problem.requests import Answer, Request
+from hedepso_jax.core.settings import Settings
 from hedepso_jax.problem.space import Space
+from hedepso_jax.search.records import Context, Phase, Proposal, Stage, State, Traits
 
 _POINTS = 4
 _ROUNDS = 5  # each after the first narrows the edge to a fifth
 _FAR_RATIO = 20  # a variable is far out if the farthest is at most so many times farther
 
 
-class Look(NamedTuple):
+class Look(State):
     """The edge is sought by drawing a `group` of the best point's variables in, along their ray.
 
     It lies where the farthest is between `inner`, at which the score is worse, and `outer`.
     """
 
-    ledger: Ledger
     group: jax.Array
     inner: jax.Array
     inner_score: Score
@@ -51,18 +48,6 @@ def reserve(space: Space) -> jax.Array | int:
 def _reach(space: Space, x: jax.Array) -> jax.Array:
     assert space.opens is not None
     return jnp.where(space.opens, jnp.abs(x), 0)
-
-
-def begin(space: Space, is_due: Flag, ledger: Ledger) -> Look:
-    """A look around the best point."""
-    x, none = ledger.best, jnp.zeros((), jnp.int32)
-    goes_on = _reach(space, x).any() & is_due & ~ledger.has_reached_target
-    goes_on &= ledger.spent < ledger.max_evals
-    reach = _reach(space, x).max()
-    unknown = ledger.best_score.masked(jnp.array(False))
-    return Look(
-        ledger, jnp.zeros(len(x), bool), jnp.zeros_like(reach), unknown, reach, x, x, none, goes_on
-    )
 
 
 def _groups(space: Space, x: jax.Array) -> jax.Array:
@@ -96,14 +81,12 @@ def _drawn_in(space: Space, look: Look, reaches: jax.Array) -> jax.Array:
     return _scaled(x, look.group[None], jnp.sinh(reaches) / jnp.sinh(_reach(space, x).max()))
 
 
-def ask(space: Space, look: Look) -> Request:
+def _propose(look: Look, context: Context) -> Proposal:
     """The ends, and in later rounds the points that divide the edge."""
-    ledger = look.ledger
-    points = jnp.where(
-        look.rounds == 0, _ends(space, ledger.best), _drawn_in(space, look, _between(look))
-    )
-    active = affordable(ledger.max_evals - ledger.spent, _POINTS, jnp.full(_POINTS, look.goes_on))
-    return Request(space.confine(points), active, keys=ledger.keys_for(active))
+    space = context.space
+    later = _drawn_in(space, look, _between(look))
+    points = jnp.where(look.rounds == 0, _ends(space, look.ledger.best), later)
+    return Proposal(points, jnp.ones(_POINTS, bool), memo=look.ledger.best_score)
 
 
 def _fades(edge: Score, best: Score) -> jax.Array:
@@ -116,36 +99,50 @@ def _fades(edge: Score, best: Score) -> jax.Array:
     return jnp.stack(jax.tree.leaves(jax.tree.map(is_close, edge, best))).all()
 
 
-def tell(space: Space, look: Look, points: jax.Array, answer: Answer) -> Look:
+def _accept(look: Look, proposal: Proposal, score: Score, context: Context) -> Look:
     """Of equal points the first is kept, so a variable that has no effect goes to its origin."""
-    ledger, score = look.ledger.record(points, answer.score, answer.answered)
-    is_as_good = answer.answered & ~compare.better(ledger.best_score, score)
+    space, ledger, (points, is_answered, before) = context.space, look.ledger, proposal
+    is_as_good = is_answered & ~compare.better(ledger.best_score, score)
     first = jnp.where(is_as_good.any(), jnp.argmax(is_as_good), _POINTS)
     found = jnp.where(first < _POINTS, trees.take(points, first), ledger.best)
     is_opening, reaches = look.rounds == 0, _between(look)
-    opened = look._replace(group=trees.take(_groups(space, ledger.best), first), far=found)
+    opened = look.replace(group=trees.take(_groups(space, ledger.best), first), far=found)
     worse = trees.take((reaches, score), first - 1)
     inner, inner_score = trees.where(first > 0, worse, (look.inner, look.inner_score))
     level = trees.take((reaches, points), first)
     outer, near = trees.where(first < _POINTS, level, (look.outer, look.near))
-    narrowed = look._replace(inner=inner, inner_score=inner_score, outer=outer, near=near)
+    narrowed = look.replace(inner=inner, inner_score=inner_score, outer=outer, near=near)
     after = trees.where(is_opening, opened, narrowed)
 
-    has_gained = compare.better(ledger.best_score, look.ledger.best_score)
+    has_gained = compare.better(ledger.best_score, before)
     is_level = ~has_gained & ~(is_opening & ((first == 0) | (first == _POINTS)))
     goes_on = is_level & (look.rounds + 1 < _ROUNDS) & (ledger.spent < ledger.max_evals)
     fades = is_opening | _fades(after.inner_score, ledger.best_score)
     best = jnp.where(is_level, jnp.where(fades, after.far, after.near), found)
     ledger = dataclasses.replace(ledger, best=jnp.where(goes_on, ledger.best, best))
-    return after._replace(ledger=ledger, rounds=look.rounds + 1, goes_on=goes_on)
+    return after.replace(ledger=ledger, rounds=look.rounds + 1, goes_on=goes_on)
 
 
-def look(driver: Driver, is_due: Flag, ledger: Ledger) -> Ledger:
-    """If it is due, evaluate those points and charge them."""
+class RunawayCheck(Settings):
+    """The method. It follows a search, and comes before any polish."""
 
-    def step(last: Look) -> Look:
-        request = driver.call(ask, driver.space, last)
-        return driver.call(tell, driver.space, last, request.points, driver.evaluate(request))
+    @property
+    def _gradient(self) -> str:
+        return "auto"
 
-    first = driver.call(begin, driver.space, is_due, ledger)
-    return driver.loop(lambda last: driver.read(last.goes_on), step, first).ledger
+    def start(self, state: State, context: Context) -> Look:
+        x, reach = state.ledger.best, _reach(context.space, state.ledger.best).max()
+        return Look.extending(
+            state,
+            group=jnp.zeros(len(x), bool),
+            inner=jnp.zeros_like(reach),
+            inner_score=state.ledger.best_score.masked(jnp.array(False)),
+            outer=reach,
+            near=x,
+            far=x,
+            rounds=jnp.zeros((), jnp.int32),
+            goes_on=reach > 0,
+        )
+
+    def _stages(self, traits: Traits) -> Sequence[Stage]:
+        return [Stage([Phase(_propose, _accept)], lambda look: look.goes_on, is_generation=False)]

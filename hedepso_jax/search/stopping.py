@@ -28,10 +28,10 @@ def judged(state: State) -> State:
     They must also be far closer to each other than to where they began, which on a plateau they
     are not.
     """
-    tolerance = state.ledger.tolerance
-    if tolerance is None:
+    tolerance, standing = state.ledger.tolerance, state._standing()
+    if tolerance is None or standing is None:
         return state
-    score, count = state._standing()
+    score, count = standing
     if state.ledger.lead is not None:  # the band of equalities is the polish's to close
         is_near = score.violation <= epsilon.WIDTH * state.initial_epsilon  # type: ignore[operator]
         score = dataclasses.replace(score, violation=trees.where(~is_near, score.violation, 0))

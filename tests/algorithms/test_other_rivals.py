@@ -17,7 +17,7 @@ from hedepso_jax.algorithms.rivals.swarms import apsodee
 from hedepso_jax.core.random import Random
 from hedepso_jax.operators import merit
 from hedepso_jax.operators.near_order import near_order
-from hedepso_jax.search import engine
+from tests.driving import context_of
 
 LOWER, UPPER = np.array([-5.0, -2.0, 1.0, -8.0]), np.array([5.0, 6.0, 4.0, 3.0])
 DIM, BUDGET = len(LOWER), 100_000
@@ -52,9 +52,9 @@ def _step_and_draws(algorithm, state):
         return draws[-1]
 
     with mock.patch.object(Random, "uniform", record):
-        for phase, (propose, _) in enumerate(algorithm.phases()):
+        for phase, (propose, *_) in enumerate(algorithm.phases()):
             propose(
-                state, engine.context_of(PROBLEM.space, state.replace(tick=state.tick + 2 * phase))
+                state, context_of(algorithm, PROBLEM, state.replace(tick=state.tick + 2 * phase))
             )
     return algorithm.step(PROBLEM, state)[0], draws
 
@@ -95,7 +95,7 @@ def test_hba_survives_an_intensity_that_overflows(precision):
 
     def first_candidates(seed):
         state = algorithm.init(problem, seed, 1000, x0=np.zeros(2))
-        return algorithm.propose(state, engine.context_of(problem.space, state))
+        return algorithm.propose(state, context_of(algorithm, problem, state))
 
     # The prey is at the origin, so its own candidate stays there whichever way it moves.
     assert np.all(jax.jit(jax.vmap(first_candidates))(np.arange(8))[:, 0] == 0)

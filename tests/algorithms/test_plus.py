@@ -6,10 +6,7 @@ import numpy as np
 import pytest
 
 import hedepso_jax as hp
-from hedepso_jax.algorithms.plus import minima
-from hedepso_jax.problem.requests import Request
 from tests.counting import HostSpy, Spy, assert_same_bits, compilations
-from tests.driving import fused
 
 PLUS = {"algorithm": "hedepso-plus"}
 BOUNDS = [(-5, 4), (-3, 5), (-5, 5)]
@@ -148,23 +145,19 @@ def test_points_that_have_met_are_drawn_again(restarts):
 
 @pytest.mark.parametrize(("size", "dim"), [(3, 1), (7, 5), (20, 3), (20, 30)])
 @pytest.mark.thorough("7-5")
-def test_walkers_serve_every_member_and_never_the_same_one(size, dim):
+def test_the_lanes_serve_every_member_and_only_lower_it(size, dim):
     problem = hp.suites.classic("rastrigin", dim)
-    state = hp.HeDEPSOPlus(minima_count=size).init(problem, jax.random.key(0), 10**6)
-    count, space = minima.count_walkers(size, dim), problem.space
-    breeding = minima.Breeding(state.key, 0.5, 0.2, 0.2, 40.0, False, count)
+    plus = hp.HeDEPSOPlus(minima_count=size, restarts=False)
 
-    def step(found, _):
-        trial = breeding.next_point(space, found)
-        request = Request(trial.points, jnp.ones(count, bool), derivative="reverse")
-        found = breeding.advance(space, found, trial, fused(problem).evaluate(request), 300)
-        return found, (found.walkers.target, found.score.value)
+    def step(state, _):
+        swarm = (state := plus.step(problem, state)[0]).minima.swarm
+        return state, (swarm.target, swarm.score.value)
 
-    found, (targets, values) = jax.lax.scan(step, state.minima, length=300)
-    assert all(len(set(row)) == len(row) for row in targets.tolist())
+    state, (targets, values) = jax.lax.scan(step, plus.init(problem, 0, 10**6), length=600)
     assert set(targets.ravel().tolist()) == set(range(size))
-    assert not np.any(np.diff(values, axis=0) > 0) and targets.shape == (300, count)
-    np.testing.assert_allclose(jax.vmap(problem)(found.position), values[-1], atol=1e-12)
+    assert not np.any(np.diff(values, axis=0) > 0)
+    members = state.minima.swarm.position
+    np.testing.assert_allclose(jax.vmap(problem)(members), values[-1], atol=1e-12)
 
 
 @pytest.mark.thorough

@@ -22,8 +22,6 @@ from hedepso_jax.algorithms.rivals.swarms.pso import PSO
 from hedepso_jax.algorithms.rivals.swarms.xpso import XPSO
 from hedepso_jax.core.random import Random
 from hedepso_jax.operators import sampling
-from hedepso_jax.search import engine
-from tests.driving import fused
 
 SIZE, DIM, GENERATIONS = 10, 4, 40
 BUDGET, SHAPE = SIZE * GENERATIONS, (SIZE, DIM)
@@ -73,7 +71,7 @@ def assert_matches(state, expected, tolerance=1e-9):
 def check(algorithm, reference, generations=25, tolerance=1e-9):
     """`reference(swarm, tape)` sets up, and is then sent one tape for each half of each phase."""
     state = jax.jit(lambda: algorithm.init(PROBLEM, 0, BUDGET))()
-    step = jax.jit(lambda state: engine.generation(fused(PROBLEM), algorithm, state))
+    step = jax.jit(lambda state: algorithm.step(PROBLEM, state)[0])
     first = np.array(state.position)
     swarm = SimpleNamespace(position=first, pbest=first.copy(), value=objective(first), nfev=SIZE)
     run = reference(swarm, Tape(state, 1))
@@ -433,16 +431,27 @@ def test_dmsdl_pso_refines_its_best_leaders_only_when_due_and_within_the_budget(
     state = jax.jit(lambda: algorithm.init(PROBLEM, 0, BUDGET))()
 
     def refine(generation, allowance):
-        ledger = state.ledger.replace(nit=generation, search_evals=state.nfev + allowance)
-        return algorithm._refine(fused(PROBLEM), state.replace(ledger=ledger))
+        """The states at the end of a generation, and after the local searches that follow it."""
+        ended = state.replace(ledger=state.ledger.replace(nit=generation - 1))
+        ended = algorithm.step(PROBLEM, ended)[0]
+        ended = ended.replace(ledger=ended.ledger.replace(search_evals=ended.nfev + allowance))
 
-    after = jax.jit(jax.vmap(refine))(np.int32([100, 99, 100]), np.int32([300, 300, 12]))
-    spent, value = np.array(after.nfev) - 12, np.array(state.pbest_score.value)
+        def goes_on(state):
+            has_budget = state.ledger.search_evals - state.nfev > PROBLEM.dim
+            return state.refining.lanes.is_running[0] & has_budget
+
+        return ended, jax.lax.while_loop(goes_on, lambda s: algorithm.step(PROBLEM, s)[0], ended)
+
+    ended, after = jax.jit(jax.vmap(refine))(np.int32([100, 99, 100]), np.int32([300, 300, 12]))
+    spent, value = np.array(after.nfev - ended.nfev), np.array(ended.pbest_score.value[0])
     assert 40 < spent[0] <= 80
     assert spent[1] == 0
     assert 0 < spent[2] <= 12
-    leaders = sorted(np.arange(0, 12, 3) + value.reshape(4, 3).argmin(axis=1), key=value.item)
-    improved = [set(np.flatnonzero(row < value)) for row in np.array(after.pbest_score.value)]
+    groups = np.argsort(ended.seats[0]).reshape(4, 3)
+    leaders = sorted(groups[range(4), value[groups].argmin(axis=1)].tolist(), key=value.item)
+    improved = [
+        set(np.flatnonzero(row)) for row in after.pbest_score.value < ended.pbest_score.value
+    ]
     assert improved == [set(leaders[:2]), set(), {leaders[0]}]
     np.testing.assert_allclose(objective(np.array(after.pbest)), after.pbest_score.value)
 

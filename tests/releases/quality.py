@@ -28,7 +28,8 @@ def errors(name, seed=0, budget_share=1.0):
     algorithm, problem, dim, budget = CASES[name]
     problem, budget = hp.suites.get(problem, dim), round(budget * budget_share)
     result = hp.minimize(problem, algorithm=algorithm, runs=RUNS, seed=seed, max_evals=budget)
-    found = np.where(result.success, np.maximum(result.fun - problem.optimum, SOLVED), np.inf)
+    is_feasible = np.isfinite(result.fun) & (result.violation == 0)
+    found = np.where(is_feasible, np.maximum(result.fun - problem.optimum, SOLVED), np.inf)
     return [float(f"{error:.4g}") for error in found]
 
 

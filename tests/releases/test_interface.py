@@ -12,6 +12,7 @@ from tests.releases.stored import RELEASES, read
 CHANGED = (
     r"(Constraints|AskTell)\(\) lost tolerance=0.0001",
     r"algorithm (?!hedepso)\S+ lost relax_constraints=True",
+    r"(minimize|AskTell)\(\) lost algorithm[.=].*",
 )
 
 

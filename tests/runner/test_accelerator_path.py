@@ -1,6 +1,6 @@
 """What only an accelerator would run, run here and compared with what a CPU runs."""
 
-import contextlib
+import types
 
 import jax
 import jax.numpy as jnp
@@ -11,21 +11,14 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
 import hedepso_jax as hp
-from hedepso_jax.core import compare, forms, kernels, lanes, trees
+from hedepso_jax.core import branches, compare, forms, kernels, trees
 from hedepso_jax.core.random import Random
 from hedepso_jax.operators import sampling, shrinking
 from hedepso_jax.runner.devices import placement
-from hedepso_jax.search import engine
 from tests.counting import SerialCalls, assert_same_bits
+from tests.driving import as_on, context_of
 
 ODD = [np.nan, np.inf, -np.inf, 0.0, 1e-30, -3e38]
-
-
-@contextlib.contextmanager
-def as_on(platform):
-    with pytest.MonkeyPatch.context() as patch, forms.tracing_for(platform):
-        patch.setattr(placement, "vectorises", lambda device: platform != "cpu")
-        yield
 
 
 @pytest.fixture
@@ -117,19 +110,19 @@ def test_sum_rows(on_both):
         assert total.tolist() == table.sum(axis=0).tolist()
 
 
-def test_lanes_are_counted_through_every_vmap():
+def test_runs_are_counted_through_every_vmap():
     flags = np.array([[True, False, True], [False, False, True]])
-    assert lanes.count(flags[0]).tolist() == [1, 0, 1]
-    assert jax.vmap(lanes.count)(flags).tolist() == [[1, 0, 2]] * 2
-    assert jax.vmap(jax.vmap(lanes.count))(flags).tolist() == [[3] * 3] * 2
+    assert branches.count(flags[0]).tolist() == [1, 0, 1]
+    assert jax.vmap(branches.count)(flags).tolist() == [[1, 0, 2]] * 2
+    assert jax.vmap(jax.vmap(branches.count))(flags).tolist() == [[3] * 3] * 2
 
 
-def test_only_the_lanes_that_are_due_take_a_step(on_both):
+def test_only_the_runs_that_are_due_take_a_step(on_both):
     small, any_size = ((lambda x, most=most: (x > 0) & (x < most), jnp.negative) for most in (3, 9))
     numbers = jnp.array([1, np.nan, 5, -np.inf, np.inf, 0])
     for step in (
-        lambda x: lanes.when_due(small, any_size, state=x),
-        lambda x: lanes.when_due_and_cheap(any_size, x),
+        lambda x: branches.when_due(small, any_size, state=x),
+        lambda x: branches.when_due_and_cheap(any_size, x),
     ):
         for after in on_both(lambda step=step: jax.vmap(step)(numbers)):
             np.testing.assert_array_equal(after, [-1, np.nan, -5, -np.inf, np.inf, 0])
@@ -197,7 +190,7 @@ def terraced(x):
 
 @pytest.mark.parametrize("name", ["hedepso-plus", "auto"])
 @pytest.mark.thorough
-def test_runs_side_by_side_do_not_wait_for_one_another(name, fused_loop):
+def test_runs_side_by_side_wait_little_for_one_another(name, fused_loop):
     counter, options = SerialCalls(terraced), {"algorithm": name, "max_evals": 4000, "tol": 0}
 
     def solve(seed):
@@ -209,7 +202,8 @@ def test_runs_side_by_side_do_not_wait_for_one_another(name, fused_loop):
     results, calls = zip(*apart, strict=True)
     with as_on("gpu"):
         together = jax.block_until_ready(jax.jit(jax.vmap(solve))(seeds))
-    assert max(calls) <= counter.take() <= 1.5 * max(calls)
+    # Each stage makes its own call, and "auto" has four in which a run may be.
+    assert max(calls) <= counter.take() <= (2 if name == "auto" else 1.5) * max(calls)
     expected = jax.tree.map(lambda *leaves: np.stack(leaves), *results)
     assert len(set(expected.njev)) > 1  # the runs did want different things
     jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, atol=1e-6), together, expected)
@@ -233,7 +227,7 @@ def test_a_restart_draws_the_same_numbers_on_any_device():
     state = state.replace(top=0 * state.top, top_score=hp.Score(value=jnp.zeros(8)))
 
     def restarted():
-        context = engine.context_of(problem.space, state)
+        context = context_of(plus, problem, state)
         points, _, memo = plus.propose(state, context)
         nothing = hp.Proposal(points, jnp.zeros(8, bool), memo)
         return plus.accept(state, nothing, state.score, context).top
@@ -246,7 +240,7 @@ def test_a_restart_draws_the_same_numbers_on_any_device():
     assert np.all(expected > 0)
 
 
-def test_interleaved_runs_pause_and_resume(tmp_path):
+def test_runs_side_by_side_pause_and_resume(tmp_path):
     options = {"algorithm": "hedepso-plus", "runs": 6, "max_evals": 3000, "history": 5}
     options |= {"fun": rounds_otherwise_under_grad, "bounds": [(-5, 5)] * 3}
     with as_on("gpu"):
@@ -277,7 +271,13 @@ def test_auto_side_by_side_with_other_kinds_of_request(kind):
 @pytest.mark.thorough
 def test_the_runs_that_bfgs_leaves_out_change_nothing(on_both, fused_loop):
     """Those that reach the target in the search have no polish."""
-    options = {"runs": 8, "max_evals": 1000, "target": 1e-2, "devices": jax.devices()[0]}
+    options = {
+        "algorithm": "hedepso",
+        "runs": 8,
+        "max_evals": 1000,
+        "target": 1e-2,
+        "devices": jax.devices()[0],
+    }
     apart, together = on_both(lambda: hp.minimize(lambda x: x @ x, [(-5, 5)] * 3, **options))
     assert 0 < np.sum(apart.njev == 0) < 8 and together.success.all()
     np.testing.assert_array_equal(together.njev == 0, apart.njev == 0)
@@ -312,3 +312,23 @@ def test_a_spare_place_never_shows_an_algorithm_a_blank_state(way, monkeypatch, 
     assert result.nfev.tolist() == [40] * 3
     jax.effects_barrier()
     assert min(seen) >= 1
+
+
+def test_few_rows_compute_no_more_than_they_are_charged_for():
+    points = []
+
+    def loss(x, centre):
+        jax.debug.callback(lambda _: points.append(1), x)
+        return jnp.sum((x - centre) ** 2)
+
+    options = {"algorithm": hp.HeDEPSO(polish=None), "max_evals": 500, "devices": jax.devices()[0]}
+    with as_on("gpu"):
+        result = hp.minimize(loss, [(-5, 5)] * 2, args=(hp.each([1.0, 2.0]),), **options)
+    jax.effects_barrier()
+    assert result.nfev.sum() <= len(points) < 1.1 * result.nfev.sum()
+
+
+def test_the_solver_of_a_host_function_stays_on_the_cpu():
+    gpu = types.SimpleNamespace(platform="gpu")
+    assert placement.beside_host(gpu).platform == "cpu"
+    assert placement.beside_host(jax.devices("cpu")[1]) == jax.devices("cpu")[1]

@@ -10,8 +10,8 @@ from scipy.optimize import LinearConstraint, NonlinearConstraint
 import hedepso_jax as hp
 from hedepso_jax.algorithms.registry import descriptions
 from hedepso_jax.core import compare, epsilon
+from hedepso_jax.problem.evaluation import Evaluator
 from hedepso_jax.problem.requests import Request
-from tests.driving import fused
 
 BOX = [(-2, 2)] * 3
 
@@ -59,7 +59,7 @@ def test_the_value_decides_only_within_the_level():
 )
 def test_each_form_gives_the_violation_worked_by_hand(constraints, violation):
     problem = hp.Problem(distance, BOX, constraints=constraints)
-    score = fused(problem).evaluate(Request(jnp.array([[1.0, 2, -1]]), jnp.array([True]))).score
+    score = Evaluator(problem)(Request(jnp.array([[1.0, 2, -1]]), jnp.array([True]))).score
     assert_allclose(score.violation, violation)
 
 
@@ -118,6 +118,7 @@ def test_with_no_feasible_point_the_least_violating_one_is_returned(precision):
     assert_allclose(result.x, 0, atol=1e-3)
 
 
+@pytest.mark.usefixtures("hedepso")
 def test_a_constraint_that_is_nan_is_violated(precision):
     result = minimize_mixed(9.0, 1.0)
     assert result.success.all() and np.all(result.x[:, 2] >= 1)

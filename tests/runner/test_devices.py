@@ -2,6 +2,10 @@
 
 import collections
 import dataclasses
+import os
+import re
+import subprocess
+import sys
 
 import jax
 import jax.numpy as jnp
@@ -40,13 +44,13 @@ class Accelerator:
 def test_blocks_follow_the_memory_of_an_accelerator(monkeypatch):
     monkeypatch.setattr(jax, "process_index", lambda _: 0)
 
-    def lanes(memory, runs):
+    def depth(memory, runs):
         job = make_job(hp.Problem(bowl, BOUNDS), "de", 0, None, None, None, 0)
-        return placement.place(runs, 10**6, (Accelerator(memory),), job, Workload()).lanes
+        return placement.place(runs, 10**6, (Accelerator(memory),), job, Workload()).depth
 
     # A sixteenth of 16 GB holds 1,000 runs of 1 MB. Blocks are evened out, and never empty.
-    assert [lanes(16 * 10**9, runs) for runs in (7, 1000, 1002, 10**5)] == [7, 1000, 501, 1000]
-    assert [lanes(memory, 10**5) for memory in (10**6, 8 * 10**9, 80 * 10**9)] == [1, 500, 5000]
+    assert [depth(16 * 10**9, runs) for runs in (7, 1000, 1002, 10**5)] == [7, 1000, 501, 1000]
+    assert [depth(memory, 10**5) for memory in (10**6, 8 * 10**9, 80 * 10**9)] == [1, 500, 5000]
 
 
 def test_a_tpu_gets_float32_and_float64_is_refused_before_any_work(monkeypatch, tmp_path):
@@ -200,3 +204,32 @@ def test_one_device_has_nothing_to_spread():
 def test_a_host_function_cannot_be_spread():
     with pytest.raises(ValueError, match="pool of workers"):
         solve(hp.host(bowl), spread="population")
+
+
+@pytest.mark.parametrize("kind", ["fit", "constrained"])
+def test_lapack_gets_one_lane_at_a_time(kind):
+    """With a batch on every CPU device at once, JAX 0.10 waits for ever."""
+    t, limit = np.linspace(0, 1, 30), hp.Constraints(lambda x: x @ x - 1)
+    calls = {
+        "fit": lambda seed: hp.fit(lambda p, t: p[0] * t + p[1], t, t, [(0, 2)] * 2, seed=seed),
+        "constrained": lambda seed: hp.minimize(
+            jnp.sum, [(-2, 2)] * 2, constraints=limit, seed=seed
+        ),
+    }
+    text = jax.jit(lambda seed: calls[kind](seed).x).lower(0).as_text()
+    shapes = re.findall(r"@lapack_\w+\(.* : \(tensor<([\dx]+)xf64>", text)
+    assert shapes and all(shape.count("x") == 1 for shape in shapes)
+
+
+def test_an_objective_with_linear_algebra_runs_on_all_cores():
+    script = """
+import jax.numpy as jnp, hedepso_jax as hp
+hp.use_all_cores()
+def loss(x):
+    return jnp.trace(jnp.linalg.cholesky((1 + x @ x) * jnp.eye(40) + 1e-9))
+swarm = hp.HeDEPSO(polish=None)
+print(hp.minimize(loss, [(-1, 1)] * 2, algorithm=swarm, runs=64, max_evals=6000).fun.max())
+"""
+    environment = {name: value for name, value in os.environ.items() if name != "PJRT_NPROC"}
+    printed = subprocess.check_output([sys.executable, "-c", script], env=environment, timeout=300)
+    assert float(printed) == pytest.approx(40)

@@ -103,7 +103,8 @@ def test_a_tolerance_that_is_given_is_absolute():
     assert_allclose(result.x, [15e-6, 25e-6], rtol=1e-6)
 
 
-def test_farads_beside_pascals_on_every_kind_of_variable(driver):
+@pytest.mark.usefixtures("hedepso")
+def test_farads_beside_pascals_on_every_kind_of_variable(loop):
     def value(p):
         return 1e12 * (p["c1"] + 4 * p["c2"]) + (p["load"] / 1e9 - p["count"] + 2.8) ** 2
 
@@ -125,6 +126,7 @@ def test_an_open_side_whose_start_is_far_larger_than_the_answer():
     assert_allclose(result.x, ANSWER, rtol=1e-6)
 
 
+@pytest.mark.usefixtures("hedepso")
 def test_whole_numbers_are_not_refused_for_the_rounding_of_their_prices():
     assert 0.1 * 7 != 0.7
     budget = equal(lambda n: 0.1 * n[0] + 0.2 * n[1] - 0.7)
@@ -134,6 +136,7 @@ def test_whole_numbers_are_not_refused_for_the_rounding_of_their_prices():
     assert result.success and result.x.tolist() == [7, 0]
 
 
+@pytest.mark.usefixtures("hedepso")
 def test_a_large_term_that_no_slope_shows():
     pressure = equal(lambda x: (1e9 + 9810 * x[0] + 3.3 * x[1]) / (1e9 + 4000.1) - 1)
     result = hp.minimize(lambda x: x[1] ** 2, [(-1, 1)] * 2, constraints=pressure, max_evals=1000)
@@ -174,6 +177,7 @@ def test_the_variables_that_an_equality_leaves_free_are_still_searched():
     assert_allclose(np.median(result.fun), 2.6, rtol=1e-9)
 
 
+@pytest.mark.usefixtures("hedepso")
 def test_a_target_is_not_reached_by_missing_the_equality():
     result = hp.minimize(cost, MICRO, constraints=equal(gap), target=799.999, max_evals=500)
     assert result.status == hp.Status.FINISHED
@@ -221,6 +225,7 @@ def test_ask_and_tell_meet_them(name):
     assert_met(search.result())
 
 
+@pytest.mark.usefixtures("hedepso")
 def test_beyond_the_reach_of_sqp_no_success_is_claimed_in_error():
     total = LinearConstraint(np.ones(129), 50e-6, 50e-6)
     result = hp.minimize(lambda x: x @ x, [(0, 1e-6)] * 129, constraints=total, max_evals=1000)

@@ -28,6 +28,7 @@ def test_a_host_function_is_called_once_for_each_charged_point(precision):
     )
 
 
+@pytest.mark.usefixtures("hedepso")
 def test_a_vectorised_one_gets_rows_and_its_args():
     sizes = []
 
@@ -62,7 +63,13 @@ def fails_at(x, countdown, error):
 def test_an_exception_reaches_the_user_as_itself(call):
     error = SimulatorError("diverged")
     with pytest.raises(SimulatorError) as raised:
-        hp.minimize(hp.host(fails_at), BOUNDS, args=(set(range(call)), error), max_evals=1000)
+        hp.minimize(
+            hp.host(fails_at),
+            BOUNDS,
+            args=(set(range(call)), error),
+            algorithm="hedepso",
+            max_evals=1000,
+        )
     assert raised.value is error and raised.traceback[-1].name == "fails_at"
 
 
@@ -114,6 +121,7 @@ def test_a_pickled_search_goes_on_alike():
     np.testing.assert_array_equal(copy.ask(), search.ask())
 
 
+@pytest.mark.usefixtures("hedepso")
 def test_misuse_of_ask_and_tell_loses_nothing():
     search = hp.AskTell(BOUNDS, max_evals=50)
     with pytest.raises(RuntimeError, match="ask"):

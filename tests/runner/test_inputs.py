@@ -183,6 +183,7 @@ def by_callback(x):
 @pytest.mark.parametrize(
     ("objective", "has_autodiff"), [(by_while_loop, True), (by_callback, False)]
 )
+@pytest.mark.usefixtures("hedepso")
 def test_another_gradient_takes_over_from_reverse_mode(precision, objective, has_autodiff):
     warns = pytest.warns(hp.HeDEPSOWarning, match="finite differences")
     with contextlib.nullcontext() if has_autodiff else warns:

@@ -44,6 +44,7 @@ def halfway(result):
     return result.nfev.min() >= 5000
 
 
+@pytest.mark.usefixtures("hedepso")
 def test_a_callback_sees_the_search_and_changes_nothing():
     seen = []
     assert_same_bits(solve(callback=seen.append, runs=70), solve(runs=70))
@@ -69,13 +70,15 @@ def ctrl_c(result):
         ({"max_seconds": 0.2, "max_evals": 2e9}, hp.Status.TIME_LIMIT),
     ],
 )
-def test_a_stopped_search_keeps_the_best_and_says_why(driver, options, status):
+@pytest.mark.usefixtures("hedepso")
+def test_a_stopped_search_keeps_the_best_and_says_why(loop, options, status):
     result = solve(**options)
     assert np.all(result.status == status) and np.all(result.success) and np.all(result.njev == 0)
     np.testing.assert_allclose(result.fun, [rastrigin(x, 0.5) for x in result.x], atol=1e-12)
     assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
 
 
+@pytest.mark.usefixtures("hedepso")
 def test_ctrl_c_marks_the_runs_that_never_began(monkeypatch, fused_loop):
     original = runner.Runner._polish
     monkeypatch.setattr(runner.Runner, "_polish", lambda *given: (original(*given), ctrl_c(None)))
@@ -86,7 +89,8 @@ def test_ctrl_c_marks_the_runs_that_never_began(monkeypatch, fused_loop):
 
 
 @pytest.mark.thorough("stepped-float64", "fused-float32")
-def test_resuming_gives_the_bits_of_an_unbroken_run(driver, precision, tmp_path):
+@pytest.mark.usefixtures("hedepso")
+def test_resuming_gives_the_bits_of_an_unbroken_run(loop, precision, tmp_path):
     path, unbroken, seen = tmp_path / "new folder" / "run", solve(), []
     solve(checkpoint=path, callback=halfway)
     assert_same_bits(solve(checkpoint=path, callback=seen.append), unbroken)
@@ -165,6 +169,7 @@ def test_a_failed_save_leaves_the_last_checkpoint_whole(tmp_path, monkeypatch):
         ({"fun": lambda x, centre: 2 * rastrigin(x, centre)}, "objective"),
     ],
 )
+@pytest.mark.usefixtures("hedepso")
 def test_the_checkpoint_of_another_call_is_refused_and_kept(tmp_path, change, message):
     path = tmp_path / "run"
     solve(checkpoint=path, callback=stop_iteration)
@@ -184,6 +189,7 @@ def test_the_checkpoint_of_another_call_is_refused_and_kept(tmp_path, change, me
     ],
     ids=["empty", "text", "cut short", "zeroed"],
 )
+@pytest.mark.usefixtures("hedepso")
 def test_a_damaged_checkpoint_is_refused_and_kept(tmp_path, damage):
     path = tmp_path / "run"
     solve(checkpoint=path, callback=stop_iteration)

@@ -53,6 +53,7 @@ def solve(simulator, vectorized=False, **options):
     ids=["plain", "runs", "vectorised"],
 )
 @pytest.mark.thorough("plain-saving often", "vectorised-saving seldom")
+@pytest.mark.usefixtures("hedepso")
 def test_a_simulator_that_often_raises_is_paid_once(options, interval, tmp_path, monkeypatch):
     monkeypatch.setattr(checkpoint, "_LEAST_INTERVAL", interval)
     monkeypatch.setattr(checkpoint, "_WORK_PER_SAVE", 0)
@@ -144,7 +145,8 @@ def stop(so_far):
         os.kill(os.getpid(), number)
 
 fun, callback = (hp.host(simulate), None) if kind == "host" else (lambda x: jnp.sum(x**2), stop)
-print(hp.minimize(fun, [(-5, 5)] * 3, max_evals=300, callback=callback, checkpoint="run").nfev)
+options = {"max_evals": 300, "callback": callback, "checkpoint": "run"}
+print(hp.minimize(fun, [(-5, 5)] * 3, algorithm="hedepso", **options).nfev)
 """
 
 
@@ -169,6 +171,7 @@ def test_sigterm_saves_and_then_ends_the_process(tmp_path):
 
 
 @pytest.mark.parametrize("exits", [False, True])
+@pytest.mark.usefixtures("hedepso")
 def test_a_users_own_handler_decides_whether_the_search_ends(exits, tmp_path, no_trial):
     def handler(*_):
         seen.append(1)
@@ -208,11 +211,13 @@ def test_a_failure_that_ctrl_c_caused_is_not_kept_as_an_answer(tmp_path):
     assert paid_again(simulator.paid, reliable.paid) == 1
 
 
+@pytest.mark.usefixtures("hedepso")
 def test_a_file_without_work_does_not_block_the_mended_call(tmp_path):
     stop_after(0, tmp_path / "run")
     assert solve(Simulator(), checkpoint=tmp_path / "run", seed=1).success
 
 
+@pytest.mark.usefixtures("hedepso")
 def test_a_full_disk_is_a_warning_and_saving_is_tried_again(tmp_path, monkeypatch):
     def write(*given, **named):
         if 20 < len(simulator.paid) < 250:

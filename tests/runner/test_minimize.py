@@ -29,6 +29,7 @@ def solve(**options):
     return hp.minimize(rastrigin, BOUNDS, **{"args": (CENTRE,), "max_evals": 9000} | options)
 
 
+@pytest.mark.usefixtures("hedepso")
 def test_one_run_finds_the_global_minimum():
     result = solve()
     np.testing.assert_allclose(result.x, CENTRE, atol=1e-7)
@@ -38,7 +39,7 @@ def test_one_run_finds_the_global_minimum():
 
 
 @pytest.mark.thorough("stepped")
-def test_run_i_depends_on_the_seed_and_i_alone(driver):
+def test_run_i_depends_on_the_seed_and_i_alone(loop):
     few, many = solve(runs=5, max_evals=400), solve(runs=70, max_evals=400)  # one block, and two
     assert many.x.shape == (70, 3)
     assert_same_bits(few, jax.tree.map(lambda leaf: leaf[:5], many))
@@ -83,7 +84,7 @@ SPY = Spy(rastrigin)
 @settings(max_examples=6)
 @given(budget=st.integers(190, 900), seed=st.integers(0, 99))
 @pytest.mark.thorough("stepped-finite", "fused-bfgs")
-def test_an_independent_counter_confirms_nfev(driver, polish, runs, budget, seed):
+def test_an_independent_counter_confirms_nfev(loop, polish, runs, budget, seed):
     algorithm = hp.HeDEPSO(population_size=12, polish=polish)
     options = {"algorithm": algorithm, "runs": runs, "seed": seed, "max_evals": budget}
     result = hp.minimize(SPY, BOUNDS, args=(CENTRE + 2.2,), **options)
@@ -96,7 +97,8 @@ def test_an_independent_counter_confirms_nfev(driver, polish, runs, budget, seed
     np.testing.assert_array_equal(result.njev, (result.nfev - 12 - 18 * result.nit) * has_autodiff)
 
 
-def test_new_numbers_compile_nothing(driver):
+@pytest.mark.usefixtures("hedepso")
+def test_new_numbers_compile_nothing(loop):
     solve(runs=4, target=-1.0, x0=[0, 0, 0])
     algorithm = hp.HeDEPSO(scale_factor=1, top_share=0.4, polish=hp.BFGS(evals_per_dim=50))
     key = jax.random.key(3)
@@ -110,7 +112,8 @@ def test_new_numbers_compile_nothing(driver):
     assert compiled  # the counter works
 
 
-def test_a_target_stops_each_run(driver):
+@pytest.mark.usefixtures("hedepso")
+def test_a_target_stops_each_run(loop):
     result = solve(runs=4, target=1e-3)
     assert np.all(result.fun <= 1e-3) and np.all(result.status == hp.Status.TARGET_REACHED)
     unstopped = solve(runs=4, target=-1, history=120)  # a record for each generation
@@ -119,7 +122,8 @@ def test_a_target_stops_each_run(driver):
     np.testing.assert_array_equal(result.nfev, unstopped.history.nfev[np.arange(4), first])
 
 
-def test_history_agrees_with_stepping_by_hand(driver):
+@pytest.mark.usefixtures("hedepso")
+def test_history_agrees_with_stepping_by_hand(loop):
     algorithm, fractions = hp.HeDEPSO(), [0.01, 0.1, 0.5, 1.0]
     result = solve(max_evals=2000, history=fractions)
     problem = hp.Problem(rastrigin, BOUNDS, (CENTRE,))
@@ -137,6 +141,7 @@ def test_history_agrees_with_stepping_by_hand(driver):
     assert solve(max_evals=2000, history=4).history.nfev[:3].tolist() == [500, 1025, 1550]
 
 
+@pytest.mark.usefixtures("hedepso")
 def test_it_works_inside_jit_and_vmap(precision):
     def fit(centre, seed, budget):
         return hp.minimize(rastrigin, BOUNDS, args=(centre,), seed=seed, max_evals=budget, runs=2)
@@ -157,6 +162,7 @@ def test_vmap_over_a_closure_and_over_a_setting():
     np.testing.assert_allclose(jax.vmap(fit)(centres, jnp.array([0.4, 0.6])), centres, atol=1e-6)
 
 
+@pytest.mark.usefixtures("hedepso")
 def test_large_data_is_an_argument_of_the_program():
     data = np.random.default_rng(0).normal(size=100_000)
 
@@ -219,6 +225,7 @@ def test_progress_shows_when_asked(capsys):
         ({"runs": 10**7, "history": 10**5}, r"needs about [\d,.]+ GB.*fewer runs"),
     ],
 )
+@pytest.mark.usefixtures("hedepso")
 def test_a_bad_request_is_refused_before_anything_compiles(options, message):
     with (
         compilations() as compiled,

@@ -50,6 +50,7 @@ def test_a_simulator_that_turns_out_to_be_noisy_is_averaged(kind, options):
     assert found.nfev == simulator.calls == 3000
 
 
+@pytest.mark.usefixtures("hedepso")
 def test_what_noise_rules_out_is_refused_with_the_cause():
     with pytest.raises(ValueError, match=r"two values at one point.*misleads a descent"):
         hp.minimize(hp.host(Simulator()), BOX, algorithm="local")
@@ -135,6 +136,7 @@ def test_a_search_that_is_stopped_reports_a_mean_of_new_draws(is_host):
     assert simulator.calls == is_host * found.nfev.sum()
 
 
+@pytest.mark.usefixtures("hedepso")
 def test_so_does_each_row_at_a_time_limit():
     centres = np.array([-3.0, 3.0])
     found = hp.minimize(hp.noisy(noisy_bowl), BOX, args=(hp.each(centres),), max_seconds=0)

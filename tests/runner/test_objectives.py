@@ -174,6 +174,7 @@ def test_a_study_of_a_noisy_problem_stores_means():
 # Rows.
 
 
+@pytest.mark.usefixtures("hedepso")
 def test_a_row_does_not_depend_on_the_others_and_a_new_count_compiles_nothing():
     centres = np.random.default_rng(0).uniform(-5, 5, (150, 3))
     few = solve(bowl, hp.each(centres[:1]), history=2)
@@ -280,6 +281,7 @@ ROWS = hp.Problem(bowl, BOX, (hp.each(CENTRES),))
         (lambda: hp.minimize(jnp.sum, [(0, hp.each([1, 2]))]), "hp.each"),
     ],
 )
+@pytest.mark.usefixtures("hedepso")
 def test_what_cannot_work_is_refused(make, message):
     with pytest.raises((ValueError, TypeError, NotImplementedError), match=message):
         make()

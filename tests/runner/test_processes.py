@@ -57,7 +57,7 @@ def test_every_process_gets_the_result_of_a_single_one(folder, name, runs):
         assert_same_bits(result, solve(runs=runs))
 
 
-def test_the_script_of_the_manual_does_so_too(folder):
+def test_the_script_of_the_manual_does_so_too(folder, fused_loop):
     def alone(devices):
         problem = hp.suites.classic("rastrigin", 4)
         return hp.minimize(problem, runs=100, max_evals=1000, devices=devices)

@@ -53,7 +53,7 @@ def solve(fun=loss, bounds=BOUNDS, **options):
 
 
 def ask_and_tell():
-    search = hp.AskTell(BOUNDS, max_evals=25_000)
+    search = hp.AskTell(BOUNDS)
     while not search.done:
         search.tell(on_host(search.ask()))
     return search.result()
@@ -69,10 +69,10 @@ def assert_solved(x, **changes):
 @pytest.mark.parametrize(
     "search",
     [
-        lambda: solve(runs=2).best(),
+        lambda: solve(runs=2, max_evals=None).best(),
         lambda: solve(algorithm="hedepso-plus"),
         lambda: solve(algorithm="jade", max_evals=25_000),
-        lambda: solve(hp.host(on_host, vectorized=True)),
+        lambda: solve(hp.host(on_host, vectorized=True), max_evals=None),
         ask_and_tell,
     ],
     ids=["default", "plus", "rival", "host", "ask and tell"],
@@ -101,6 +101,7 @@ def test_constraints_see_the_users_variables_in_the_users_order():
     assert_solved(solve(constraints=limits).x, rate=2e-6, weight=100)
 
 
+@pytest.mark.usefixtures("hedepso")
 def test_only_valid_values_are_evaluated_and_all_are_counted(precision):
     seen = []
     found = solve(hp.host(lambda p, tau: seen.append(p) or on_host(p)), x0=BEST | {"phase": 9})
@@ -134,7 +135,7 @@ def test_variables_on_a_bound_are_flagged_and_named():
     assert "at_bounds: rate, weight" in repr(found) and found.x["rate"] == 1e-6
 
 
-def test_each_run_goes_on_from_its_own_earlier_one_within_the_new_bounds(driver):
+def test_each_run_goes_on_from_its_own_earlier_one_within_the_new_bounds(loop):
     def call(bounds, **options):
         return hp.minimize(jnp.sum, bounds, algorithm="de", max_evals=30, **options)
 
@@ -201,10 +202,12 @@ def test_free_variables_go_far_and_one_that_runs_away_is_no_success(fun, has_min
         ({"x0": np.array([2e-12])}, 3e-12),
     ],
 )
-def test_a_distant_bound_or_a_tiny_start_costs_no_digits(options, answer, precision):
-    found = hp.minimize(
-        lambda x, c: (x[0] / c - 1) ** 2, args=(float(answer),), max_evals=3000, **options
-    )
+@pytest.mark.parametrize(("algorithm", "max_evals"), [("hedepso", 3000), ("auto", None)])
+def test_a_distant_bound_or_a_tiny_start_costs_no_digits(
+    options, answer, algorithm, max_evals, precision
+):
+    options = options | {"algorithm": algorithm, "max_evals": max_evals}
+    found = hp.minimize(lambda x, c: (x[0] / c - 1) ** 2, args=(float(answer),), **options)
     assert found.success and found.x[0] == pytest.approx(answer, rel=1e-5, abs=0)
 
 

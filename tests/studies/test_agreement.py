@@ -1,7 +1,10 @@
 """Stored runs that are older than a setting, or that have one which no longer exists."""
 
+import json
+
 import pytest
 
+import hedepso_jax as hp
 from hedepso_jax.studies import Study
 from hedepso_jax.studies.storing import agreement
 
@@ -42,3 +45,18 @@ def test_a_setting_that_only_a_record_has_is_refused(check):
     stored["settings"]["cooling"] = 0.9
     with pytest.raises(ValueError, match="made with cooling = "):
         check(stored, cell())
+
+
+def test_a_finished_study_of_an_earlier_auto_repeats_but_takes_no_new_runs(tmp_path):
+    def run(runs):
+        study = Study("classic/sphere", "auto", dims=2, runs=runs, max_evals=200)
+        return hp.studies.run(study, tmp_path, progress=False).runs
+
+    first = run(2)
+    (path,) = (tmp_path / "cells").rglob("*.json")
+    record = json.loads(path.read_text())
+    record["settings"]["revision"] = 1
+    path.write_text(json.dumps(record))
+    assert run(2).equals(first)
+    with pytest.raises(ValueError, match=r"revision = 1, not 2\. To add runs of today's method"):
+        run(3)

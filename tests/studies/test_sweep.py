@@ -97,7 +97,7 @@ def test_a_grid_compiles_once_and_old_programs_are_released(monkeypatch, fused_l
 
     class Watched(solving.Solver):
         def solve(self, numbers):
-            program = self._runner(0).plan.executor.compilations[0].result()
+            program = self._runner(0).plan.loop.compilations[0].result()
             if not programs or programs[-1]() is not program:
                 programs.append(weakref.ref(program))
             return super().solve(numbers)
@@ -159,7 +159,7 @@ def test_runs_whose_polish_does_not_fit_are_not_stored(tmp_path, monkeypatch):
 
     polished = study(algorithms={"name": Steps, "settings": {"polish": "lbfgs"}}, runs=2)
     with monkeypatch.context() as patch, pytest.warns((hp.HeDEPSOWarning, RuntimeWarning)):
-        patch.setattr("hedepso_jax.runner.runner.Runner._descend", too_large)
+        patch.setattr("hedepso_jax.runner.runner.Runner._follow", too_large)
         assert run(polished, tmp_path).runs.empty
     assert run(polished, tmp_path).runs["njev"].min() > 0
 

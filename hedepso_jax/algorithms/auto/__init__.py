@@ -1,1 +1,1 @@
-"""The algorithm that chooses for itself, and stops on evidence."""
+"""The default algorithm: a swarm of descents, then wider searches, until the evidence is enough."""

@@ -16,9 +16,7 @@ from hedepso_jax.core.types import Flag
 
 
 class Part(enum.IntEnum):
-    """The first three are descents. `POLISH` starts at a best point that a sampler found."""
-
-    BREEDING, HOPPING, POLISH, SCANNING, STRATEGY, POPULATION = range(6)
+    DESCENTS, SWEEP, CMA, POPULATION = range(4)
 
 
 class Shares(NamedTuple):
@@ -26,115 +24,96 @@ class Shares(NamedTuple):
 
     usual: tuple[float, ...]
     leading: tuple[float, ...]
+    opening: float  # the share of the budget that descents have to themselves
+    least_opening: int = 3000
 
 
-WITH_GRADIENTS = Shares((1, 1, 0, 0.15, 1, 4), (6, 16, 0, 4, 3, 30))
+WITH_GRADIENTS = Shares((2, 0.5, 1, 4), (16, 4, 3, 30), 0.15)
 # A gradient by differences costs D evaluations, which CMA-ES mostly spends better.
-WITHOUT_GRADIENTS = Shares((2.5, 0.3, 0, 0.7, 8, 0.3), (4, 1, 0, 30, 12, 1.5))
-WITH_RESIDUALS = Shares((1, 0.25, 0, 1, 0, 0), (3, 2, 0, 4, 0, 0))
+WITHOUT_GRADIENTS = Shares((2.8, 0.7, 8, 0.3), (4.3, 30, 12, 1.5), 0.02, 1000)
+# A fit does without the large parts, which would be most of its time to compile.
+WITH_RESIDUALS = Shares((2, 0.5, 0, 0), (4, 4, 0, 0), 0.3)
+WITH_NOISE = WITHOUT_GRADIENTS._replace(usual=(0, *WITHOUT_GRADIENTS.usual[1:]))
 
-_OPENING_EVALS, _OPENING_EVALS_PER_DIM = 1000, 50
-_OPENING_TURNS, _MOST_TURNS = 150, 1500
-_LEAST_COST = 30  # of a turn. On a plateau a descent takes one evaluation, but as long as many
+_LONGEST_OPENING = 0.7  # of the budget, while descents keep finding the best value
+_LEAST_TURN, _TURN_SHARE = 400, 0.03  # evaluations, and a share of those spent so far
 _CLOSING_SHARE = 0.02  # of the budget
 
 
 class Agenda(NamedTuple):
-    """`endings` counts the searches that each part has completed, and `is_under_way` the rest."""
+    """`part` has had the turn since `began` was spent."""
 
     part: jax.Array
+    began: jax.Array
     leader: jax.Array
     clocks: jax.Array
-    is_under_way: jax.Array
-    endings: jax.Array
-    evals: jax.Array
     is_rough: jax.Array  # whether the best point came from a sampler or from one-sided differences
-    spent: jax.Array  # when this turn began
+    is_overdue: jax.Array  # and whether a descent is to refine it now
+
+    def is_over(self, ledger: Ledger) -> jax.Array:
+        """Whether the turn is. Turns lengthen, so that a long search has few of them."""
+        return ledger.spent - self.began >= jnp.maximum(_LEAST_TURN, _TURN_SHARE * self.began)
 
 
-def first(ledger: Ledger) -> Agenda:
-    none, zero = jnp.zeros(len(Part), jnp.int32), jnp.zeros((), jnp.int32)
-    clocks = jnp.zeros(len(Part), ledger.best.dtype)
-    return Agenda(zero, zero, clocks, none > 0, none, none, jnp.array(False), ledger.spent)
-
-
-def _is_opening(ledger: Ledger, seems_simple: Flag) -> jax.Array:
-    length = _OPENING_EVALS + _OPENING_EVALS_PER_DIM * len(ledger.best)
-    is_early = (ledger.nfev < length) & (ledger.nit < _OPENING_TURNS)
-    is_early &= ledger.spent < ledger.max_evals // 3
-    has_time = (ledger.spent < ledger.max_evals // 3 * 2) & (ledger.nit < _MOST_TURNS)
-    return is_early | (seems_simple & has_time)
+def first(ledger: Ledger, part: jax.Array) -> Agenda:
+    clocks, no = jnp.zeros(len(Part), ledger.best.dtype), jnp.array(False)
+    return Agenda(part, ledger.spent, jnp.zeros((), jnp.int32), clocks, no, no)
 
 
 class Report(NamedTuple):
-    """What became of a turn: a new best value, the end of a search, or a walk that goes on.
+    """What has become of a part: a new best value, or the end of one of its searches.
 
-    A problem `seems_simple` while a few more descents may well be enough to stop. A part that
-    `is_promising` gets a leader's share although it is behind.
+    One that `is_promising` gets a leader's share although it is behind.
     """
 
-    has_gained: jax.Array
-    has_ended: jax.Array
-    is_walking: jax.Array
-    seems_simple: jax.Array
-    is_promising: jax.Array
+    has_gained: Flag
+    has_ended: Flag
+    is_promising: Flag = False
 
 
-def _parts() -> tuple[jax.Array, jax.Array]:
-    """Their numbers, and which of them descend."""
-    parts = jnp.arange(len(Part), dtype=jnp.int32)
-    return parts, parts < Part.SCANNING.value
+def noted(old: Agenda, part: Part, report: Report, ledger: Ledger, is_coarse: Flag) -> Agenda:
+    """Note who leads, and whether the best point needs refining: it does if its part `is_coarse`.
+
+    That waits until the part's search has ended, or the budget nearly has.
+    """
+    is_rough = jnp.where(report.has_gained, is_coarse, old.is_rough)
+    is_late = ledger.search_evals - ledger.spent <= _CLOSING_SHARE * ledger.max_evals
+    leader = jnp.where(report.has_gained, part.value, old.leader)
+    if part == Part.SWEEP:  # one that has gained nothing has had its lead
+        leader = jnp.where(report.has_ended & ~is_rough & (leader == part.value), 0, leader)
+    is_overdue = is_rough & (report.has_ended | is_late | old.is_overdue)
+    return old._replace(leader=leader, is_rough=is_rough, is_overdue=is_overdue)
 
 
-def _leader(old: Agenda, report: Report) -> jax.Array:
-    """A polish leads for the part that it follows. A sweep that gains nothing has had its lead."""
-    leader = jnp.where(report.has_gained & (old.part != Part.POLISH.value), old.part, old.leader)
-    is_swept = report.has_ended & (old.part == Part.SCANNING.value) & (leader == old.part)
-    return jnp.where(is_swept & ~old.is_rough & ~report.has_gained, Part.BREEDING.value, leader)
-
-
-def _earliest(
-    clocks: jax.Array, shares: jax.Array, is_under_way: jax.Array, can_descend: Flag
-) -> jax.Array:
-    """There is one walk, so a descent must end before the next begins."""
-    parts, is_descent = _parts()
-    is_free = is_under_way | ~(is_under_way & is_descent).any()
-    is_ready = (shares > 0) & (~is_descent | (can_descend & is_free))
-    is_ready |= (parts == Part.SCANNING.value) & ~is_ready.any()
-    return jnp.argmin(jnp.where(is_ready, clocks, jnp.inf)).astype(jnp.int32)
-
-
-def after_turn(
-    old: Agenda, ledger: Ledger, table: Shares, report: Report, can_descend: Flag, is_coarse: Flag
+def next_turn(
+    old: Agenda,
+    ledger: Ledger,
+    shares: Shares,
+    report: Report,
+    can_descend: Flag,
+    must_descend: Flag,
+    must_sweep: Flag,
+    descents_agree: Flag,
 ) -> Agenda:
-    """Charge the last turn, and give out the next. A descent `is_coarse` if its slopes are."""
-    (parts, is_descent), dtype = _parts(), old.clocks.dtype
-    shares, leading = (jnp.asarray(each, dtype) for each in table)
-    is_last, cost, leader = parts == old.part, ledger.spent - old.spent, _leader(old, report)
-    was_descent, was_polish = old.part < Part.SCANNING.value, old.part == Part.POLISH.value
-    goes_on = jnp.where(was_descent, report.is_walking, ~report.has_ended)
-    is_under_way = jnp.where(is_last, goes_on, old.is_under_way)
+    """Once a turn is over, charge it and give out the next."""
+    parts, dtype = jnp.arange(len(Part), dtype=jnp.int32), old.clocks.dtype
+    usual, leading = (jnp.asarray(each, dtype) for each in shares[:2])
+    spent, budget = ledger.spent.astype(dtype), ledger.max_evals.astype(dtype)
+    opening = jnp.maximum(shares.opening * budget, shares.least_opening)
+    is_opening = (spent < opening) | (descents_agree & (spent < _LONGEST_OPENING * budget))
+    is_forced = can_descend & (must_descend | old.is_overdue | (is_opening & ~must_sweep))
 
-    is_opening = (
-        _is_opening(ledger, report.seems_simple) & can_descend & (shares[Part.BREEDING.value] > 0)
-    )
-    leads = (parts == leader) | report.is_promising
-    elapsed = jnp.maximum(cost, _LEAST_COST).astype(dtype) / jnp.where(leads, leading, shares)
-    clocks = old.clocks + jnp.where(is_last & ~is_opening & ~was_polish, elapsed, 0)
-    earliest = _earliest(clocks, shares, is_under_way, can_descend)
-    part = jnp.where(is_opening, Part.BREEDING.value, earliest)
-
-    is_rough = ~was_polish & jnp.where(report.has_gained, ~was_descent | is_coarse, old.is_rough)
-    left = (ledger.search_evals - ledger.spent).astype(dtype)
-    must_polish = is_rough & (~goes_on | (left <= _CLOSING_SHARE * ledger.max_evals.astype(dtype)))
-    polishes = can_descend & (must_polish | is_under_way[Part.POLISH.value])
-    return Agenda(
-        part=jnp.where(polishes, Part.POLISH.value, part),
-        leader=leader,
-        clocks=clocks,
-        is_under_way=is_under_way & ~(must_polish & is_descent),
-        endings=old.endings + (is_last & report.has_ended).astype(jnp.int32),
-        evals=old.evals + jnp.where(is_last, cost, 0),
-        is_rough=is_rough,
-        spent=ledger.spent,
+    is_descending = old.part == Part.DESCENTS.value
+    share = jnp.where((parts == old.leader) | report.is_promising, leading, usual)
+    is_charged = (parts == old.part) & ~(is_descending & is_opening)
+    clocks = old.clocks + jnp.where(is_charged, (spent - old.began) / share, 0)
+    is_ready = (usual > 0) & (can_descend | (parts != Part.DESCENTS.value))
+    earliest = jnp.argmin(jnp.where(is_ready, clocks, jnp.inf)).astype(jnp.int32)
+    earliest = jnp.where(must_sweep, Part.SWEEP.value, earliest)
+    changes = old.is_over(ledger) | jnp.where(is_descending, ~can_descend, is_forced)
+    changes |= must_sweep & ~is_forced & (old.part != Part.SWEEP.value)
+    return old._replace(
+        part=jnp.where(changes, jnp.where(is_forced, Part.DESCENTS.value, earliest), old.part),
+        began=jnp.where(changes, ledger.spent, old.began),
+        clocks=jnp.where(changes, clocks, old.clocks),
     )

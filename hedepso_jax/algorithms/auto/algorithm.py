@@ -1,32 +1,30 @@
-"""`"auto"`: descents first, then wider searches, until the evidence is enough."""
+"""`"auto"`: its settings, its first state and its stages."""
 
 import dataclasses
 from collections.abc import Sequence
-from typing import ClassVar
+from typing import ClassVar, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from hedepso_jax.algorithms.auto import agenda, descents, evidence, samplers, turns
-from hedepso_jax.algorithms.auto.agenda import Part, Shares
-from hedepso_jax.algorithms.auto.turns import AutoState, Method
-from hedepso_jax.core.findings import Minima
-from hedepso_jax.core.random import Random
+from hedepso_jax.algorithms.auto import agenda, catalogue, descents, evidence, sampling
+from hedepso_jax.algorithms.auto.agenda import Part
+from hedepso_jax.algorithms.auto.state import AutoState, steps_left
+from hedepso_jax.algorithms.local import suited_to
+from hedepso_jax.core import checks, trees
+from hedepso_jax.core.findings import Evidence, Minima
 from hedepso_jax.core.settings import setting
-from hedepso_jax.core.types import PyTree
-from hedepso_jax.descent.paced import Paced
-from hedepso_jax.problem.driver import Driver
-from hedepso_jax.problem.space import Space
 from hedepso_jax.search.algorithm import Algorithm
-from hedepso_jax.search.records import Findings, Phase, State, Stint
+from hedepso_jax.search.records import Context, Findings, Stage, State, Traits
 
-REVISION = 1  # raise it with any change to the method or to its state
-_KEPT_MINIMA = 32
+REVISION = 2  # raise it with any change to the method or to its state
+GRADIENT_COST = 3
+_KEPT_MINIMA = 16
 
 
 class Auto(Algorithm):
-    """The algorithm that chooses for itself, and stops on evidence. docs/auto.md describes it.
+    """The default: a swarm of descents, which stops on evidence. docs/auto.md describes it.
 
     Args:
         population_size: the first sample, which holds `x0`.
@@ -34,7 +32,7 @@ class Auto(Algorithm):
             of these that the objective supports.
     """
 
-    population_size: int | None = samplers.BATCH
+    population_size: int | None = descents.MEMBERS
     relax_constraints: bool = False
     gradient: str = setting("auto", options=("auto", "reverse", "forward", "finite"))
     # Internal. These are settings so that stored work records them; `minimize` sets `minima`.
@@ -42,73 +40,65 @@ class Auto(Algorithm):
     minima: int = setting(0, 0, 1000)
 
     least_population: ClassVar[int] = 1
-    _points_a_step: ClassVar[int] = 2
     _stops_by_itself: ClassVar[bool] = True
-    _shares: ClassVar[tuple[Shares, ...]] = (
-        agenda.WITH_GRADIENTS,
-        agenda.WITHOUT_GRADIENTS,
-        agenda.WITH_RESIDUALS,
-    )
+    _can_be_extended: ClassVar[bool] = True
 
-    def phases(self) -> Sequence[Phase]:
-        return ()
+    @property
+    def _gradient(self) -> str:
+        return self.gradient
 
-    def _complete(self, driver: Driver, state: State) -> AutoState:
-        descent = descents.suited_to(driver)
-        return driver.call(_begin, self, descent, driver.space, state)
+    def _count_steps(self, dim: int, evaluations: float) -> float:
+        """A small budget opens few lanes, and so takes more steps for its size."""
+        return evaluations / 32 + min(evaluations / GRADIENT_COST, 150 + 30 * dim)
 
-    def _stints(self, driver: Driver) -> Sequence[Stint]:
-        """The turn of each part."""
-        descent = descents.suited_to(driver)
-        mode = None
-        if not driver.is_noisy:
-            mode = descents.gradient_mode(driver, descent, self.gradient)
-        shares = self._shares[2 if descent.reads_residuals else mode in ("finite", None)]
-        method = Method(descent, mode, shares, self.minima)
-        sampling = [turns.sampling(driver, method, part) for part in turns.samplers_beside(descent)]
-        return sampling if mode is None else [turns.descending(driver, method), *sampling]
+    def _listing(self, minima: int) -> Self:
+        return dataclasses.replace(self, minima=checks.whole(minima, "minima"))
+
+    def start(self, state: State, context: Context) -> AutoState:
+        is_fit = suited_to(context.traits).wants == "residuals"
+        cost = jnp.asarray(context.dim + 1 if is_fit else GRADIENT_COST, jnp.int32)
+        ledger = dataclasses.replace(state.ledger, gradient_cost=cost)
+        state, size = state.replace(ledger=ledger), max(self.minima, _KEPT_MINIMA)
+        can_descend = steps_left(ledger, context, False) > 0
+        part = jnp.where(can_descend, Part.DESCENTS.value, sampling.parts(context.traits)[0].value)
+        return AutoState.extending(
+            state,
+            swarm=descents.begin(state, context),
+            by_differences=False,
+            tally=evidence.blank(ledger),
+            catalogue=catalogue.blank(size, ledger.best) if self.minima else None,
+            agenda=agenda.first(ledger, part.astype(jnp.int32)),
+            samplers=sampling.blanks(ledger, context),
+            is_under_way=jnp.zeros(len(Part), bool),
+        )
+
+    def _stages(self, traits: Traits) -> Sequence[Stage]:
+        ways = [] if traits.is_noisy else [True] if traits.mode == "finite" else [False, True]
+        descending = [
+            descents.stage(traits, by_differences, self.minima) for by_differences in ways
+        ]
+        return [*descending, *map(sampling.stage, sampling.parts(traits))]
 
     def _given_more(self, state: AutoState) -> AutoState:
-        """Saved runs whose budget has grown. A population that has shrunk must begin again."""
+        """A population that has shrunk must begin again."""
         is_kept = np.arange(len(Part)) != Part.POPULATION
-        plan = state.agenda._replace(is_under_way=state.agenda.is_under_way & is_kept)
-        return state.replace(agenda=plan)
+        return state.replace(is_under_way=state.is_under_way & is_kept)
 
     def _findings(self, state: AutoState) -> Findings:
-        catalogue = state.known.catalogue
-        minima = Minima(catalogue.x, catalogue.score.value, catalogue.count)
-        return Findings(state.known.evidence, minima if self.minima else None)
-
-
-def _begin(auto: Auto, descent: Paced, space: Space, state: State) -> AutoState:
-    cost = jnp.asarray(turns.gradient_cost(descent, space.dim), jnp.int32)
-    ledger = dataclasses.replace(state.ledger, gradient_cost=cost)
-
-    def blank(sampler: samplers.Sampler[PyTree]) -> PyTree:
-        shapes = jax.eval_shape(lambda: sampler.begin(space, ledger, _NoRandom(), None))
-        return jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
-
-    first = agenda.first(ledger)
-    if ledger.key is not None:  # noise
-        first = first._replace(part=jnp.asarray(Part.STRATEGY.value, jnp.int32))
-    return AutoState.extending(
-        state.replace(ledger=ledger),
-        agenda=first,
-        known=evidence.blank(
-            ledger, max(_KEPT_MINIMA, auto.minima), auto.revision, descent.reads_residuals
-        ),
-        descents=descents.begin(descent, ledger, state.position, state.score),
-        samplers={
-            part.name: blank(sampler) for part, sampler in turns.samplers_beside(descent).items()
-        },
-    )
-
-
-class _NoRandom(Random):
-    """For shapes alone, which the cipher would make slow to find."""
-
-    def __init__(self) -> None:
-        pass
-
-    def uniform(self, shape: int | tuple[int, ...] = ()) -> jax.Array:
-        return jnp.zeros(shape)
+        # In NumPy where that can be, since each eager JAX operation compiles.
+        tally, listed, target = jax.device_get((state.tally, state.catalogue, state.ledger.target))
+        numpy, count = trees.numpy_for(tally), self.minima
+        found = Evidence(
+            descents=tally.descents,
+            hits=tally.hits,
+            searches=tally.searches,
+            revision=numpy.full(tally.hits.shape, self.revision, np.int32),
+            leaves_noise=tally.leaves_noise,
+            random_hits=tally.random_hits,
+            is_enough=tally.is_enough if state.ledger.key is None else None,
+            has_target=~numpy.isnan(target),
+        )
+        if listed is None:
+            return Findings(found, None)
+        x, value, counts, _ = listed
+        return Findings(found, Minima(x[..., :count, :], value[..., :count], counts[..., :count]))

@@ -1,259 +1,181 @@
-"""The minima that descents have found, and whether they are reason enough to stop."""
+"""How often the best value has been found, and whether that is reason enough to stop."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from hedepso_jax.algorithms.auto import whiteness
-from hedepso_jax.algorithms.auto.whiteness import Whiteness
+from hedepso_jax.algorithms.minima import Origin, Swarm, usable
 from hedepso_jax.core import compare, trees
 from hedepso_jax.core.compare import Score
-from hedepso_jax.core.findings import Evidence
+from hedepso_jax.core.kernels import computed_once
 from hedepso_jax.core.ledger import Ledger
-from hedepso_jax.core.tolerance import Tolerance
-from hedepso_jax.core.types import Flag, Whole
-from hedepso_jax.descent import marquardt
+from hedepso_jax.core.types import Flag
+from hedepso_jax.local import marquardt
+from hedepso_jax.local.lanes import Lanes
 from hedepso_jax.problem.space import Space
 
-_MARGINS = 100  # within which two values are those of one minimum
-_WIDEST = 0.01  # the most that this may make of a large tol
-_NEAR = 1e-3  # of the box's widths
-FEW_MINIMA = 8  # up to so many, it is worth trying to find them all
-_ENOUGH_DESCENTS = 24
-_ENOUGH_EVALS = 3000  # after which fewer descents will do, since each is costly
-_ENOUGH_HITS = 24
-_THOROUGH_DESCENTS = 200
-_FIT_HITS, _FIT_DESCENTS, _MANY_DESCENTS = 4, 8, 48  # where only noise is left
-_EASED_HITS, _EASED_DESCENTS = 12, 64
-_RECENT = 5
-_SEARCH_HITS = 8  # what one wider search is worth
+NEAR = 1e-3  # of a variable's scale: two ends within this are in one place
+VOTES, SEARCH_VOTES = 6, 3
+_DESCENTS, _AGREEING_DESCENTS = 48, 16
+_RANDOM_DESCENTS = 128
+_EXPLAINED_VOTES = 3
+_UNANIMOUS_VOTES = 4
+_COVERING = 10  # evaluations for each point of a box of whole numbers
+_CHANCE = 3  # deviations of the residuals' pattern, within which they may be noise
+_LEAST_SAMPLES = 8  # for each variable. With fewer, a misfit may be as rough as noise
 
 
-class Catalogue(NamedTuple):
-    """The best distinct minima, in no order. An empty place has a count of 0."""
+class Tally(NamedTuple):
+    """The counts concern the score `best` at `x`, first reached when `found_at` was spent.
+
+    Residuals look like noise whenever the samples are in no order. They are known to be in one,
+    which `is_ordered` says, once some bad fit has shown a plain pattern.
+    """
 
     x: jax.Array
-    score: Score
-    count: jax.Array  # type: ignore[assignment]
-
-
-class Knowledge(NamedTuple):
-    """`evidence` concerns the score `best`, first reached after `found_at` evaluations."""
-
-    catalogue: Catalogue
-    evidence: Evidence
     best: Score
+    usual: jax.Array  # the value at which a descent from a random point has lately ended
     found_at: jax.Array
-    recent: Score  # where the last few separate descents ended
-    whiteness: Whiteness | None = None  # for a fit
+    descents: jax.Array
+    random_descents: jax.Array  # those of them that began at a random point
+    hits: jax.Array  # the descents that ended at the best value
+    random_hits: jax.Array  # those of them that began at a random point
+    searches: jax.Array  # the separate populations that ended there
+    flawed: jax.Array  # the descents that ended where autodiff gives NaN
+    is_ordered: jax.Array
+    is_white: jax.Array
+    is_exact: jax.Array
+    is_enough: jax.Array
+    is_swept: jax.Array  # whether a whole sweep through the best point has gained nothing
+
+    @property
+    def votes(self) -> jax.Array:
+        return self.random_hits + SEARCH_VOTES * self.searches
+
+    @property
+    def has_votes(self) -> jax.Array:
+        return self.votes >= VOTES
+
+    @property
+    def leaves_noise(self) -> jax.Array:
+        return (self.is_ordered & self.is_white) | self.is_exact
 
 
-class Ending(NamedTuple):
-    """Where a descent or a wider search has ended, if it has. `first` is where it began."""
-
-    has_ended: jax.Array
-    score: Score
-    first: Score
-
-
-def blank(ledger: Ledger, size: int, revision: int, is_fit: bool = False) -> Knowledge:
-    """Nothing is known yet."""
-    zero, count = jnp.zeros((), jnp.int32), jnp.zeros(size, jnp.int32)
-    score = jax.tree.map(lambda one: jnp.full(size, one), ledger.best_score).masked(count > 0)
-    catalogue = Catalogue(jnp.zeros((size, len(ledger.best)), ledger.best.dtype), score, count)
-    return Knowledge(
-        catalogue,
-        Evidence(zero, zero, zero, zero, zero, zero + revision, zero > 0 if is_fit else None),
-        ledger.best_score,
-        zero,
-        score[:_RECENT],
-        whiteness.blank(ledger.best) if is_fit else None,
-    )
+def blank(ledger: Ledger) -> Tally:
+    """Nothing has been found yet."""
+    counts, flags = [jnp.zeros((), jnp.int32)] * 7, [jnp.array(False)] * 5
+    usual = jnp.full_like(ledger.best_score.value, jnp.inf)
+    return Tally(ledger.best, ledger.best_score, usual, *counts, *flags)
 
 
-def are_alike(tolerance: Tolerance, first: Score, second: Score) -> jax.Array:
-    """Whether two scores may be those of one minimum."""
-    return tolerance.are_alike(first, second, jnp.clip(_WIDEST / tolerance.tol, 1, _MARGINS))
+def _is_best(tally: Tally, ledger: Ledger, space: Space, x: jax.Array, score: Score) -> jax.Array:
+    """Whether these are at the best value. Near 0, values in one place may differ by many times."""
+    assert ledger.tolerance is not None
+    is_near = ledger.tolerance.are_one(score, tally.best, is_plain=True)
+    is_near &= space.distances(x, tally.x) <= NEAR
+    return is_near | ledger.tolerance.are_one(score, tally.best)
 
 
-def is_clearly_better(tolerance: Tolerance, first: Score, second: Score) -> jax.Array:
-    return compare.better(first, second) & ~are_alike(tolerance, second, first)
-
-
-def update_best(known: Knowledge, ledger: Ledger) -> tuple[Knowledge, Flag]:
+def with_best(tally: Tally, ledger: Ledger, space: Space) -> tuple[Tally, jax.Array]:
     """A new best value starts its evidence from nothing. Also returns whether there is one."""
-    assert ledger.tolerance is not None
-    is_new = is_clearly_better(ledger.tolerance, ledger.best_score, known.best)
-    old = known.evidence
-    hits, searches = (jnp.where(is_new, 0, count) for count in (old.hits, old.searches))
-    best, found_at = trees.where(
-        is_new, (ledger.best_score, ledger.spent), (known.best, known.found_at)
-    )
-    evidence = trees.changed(old, hits=hits, searches=searches)
-    return known._replace(evidence=evidence, best=best, found_at=found_at), is_new
+    is_new = compare.better(ledger.best_score, tally.best)
+    is_new = computed_once(is_new & ~_is_best(tally, ledger, space, ledger.best, ledger.best_score))
+    lasting = "usual", "descents", "random_descents", "flawed", "is_ordered"
+    kept = {name: getattr(tally, name) for name in lasting}
+    return trees.where(is_new, blank(ledger)._replace(found_at=ledger.spent, **kept), tally), is_new
 
 
-def confirms(tolerance: Tolerance, known: Knowledge, ending: Ending) -> jax.Array:
-    """To start at the best value, as on a plateau, is no evidence for it."""
-    is_there = ending.has_ended & are_alike(tolerance, ending.score, known.best)
-    return is_there & is_clearly_better(tolerance, ending.score, ending.first)
+def have_descended(lanes: Lanes, ledger: Ledger, space: Space) -> jax.Array:
+    """Which lanes have come down. To start on a plateau is no evidence.
 
-
-def after_search(tolerance: Tolerance, known: Knowledge, ending: Ending) -> Knowledge:
-    """Count a population or a chain that has ended."""
-    searches = known.evidence.searches + confirms(tolerance, known, ending).astype(jnp.int32)
-    return known._replace(evidence=trees.changed(known.evidence, searches=searches))
-
-
-def _enter(
-    space: Space, tolerance: Tolerance, old: Catalogue, x: jax.Array, score: Score, is_wanted: Flag
-) -> tuple[Catalogue, jax.Array]:
-    """Add a minimum in the place of the worst. Also returns which place held it already."""
-    lower, upper = space.first_bounds()
-    gaps, width = jnp.abs(old.x - x[None]), (upper - lower)[None]
-    if space.wraps is not None:
-        gaps = jnp.where(space.wraps[None], jnp.abs((gaps + width / 2) % width - width / 2), gaps)
-    is_same = jnp.all(gaps <= _NEAR * width, axis=1) & (old.count > 0)
-    is_same &= tolerance.are_alike(old.score, score, _MARGINS**2, is_plain=True)
-    is_known = is_same.any()
-    worst = jnp.argmax(jnp.where(old.count > 0, old.score.value, jnp.inf))
-    is_place = jnp.arange(len(is_same)) == jnp.where(is_known, jnp.argmax(is_same), worst)
-    is_place &= is_wanted
-    replaces = is_place & compare.better(score, old.score)
-    count = jnp.where(is_place & is_known, old.count + 1, jnp.where(replaces, 1, old.count))
-    return Catalogue(*trees.where(replaces, (x[None], score), (old.x, old.score)), count), is_same
-
-
-def after_descent(
-    space: Space,
-    tolerance: Tolerance,
-    known: Knowledge,
-    x: jax.Array,
-    ending: Ending,
-    is_minimum: jax.Array,
-    is_separate: jax.Array,
-) -> Knowledge:
-    """Count a descent. One that was given up is in a new place."""
-    is_usable = jnp.isfinite(ending.score.value) & compare.is_feasible(ending.score)
-    is_minimum &= ending.has_ended & is_usable
-    catalogue, is_same = _enter(space, tolerance, known.catalogue, x, ending.score, is_minimum)
-    is_known, has_moved = is_same.any() & is_usable, compare.better(ending.score, ending.first)
-    # A start that has no slope, or no value, shows nothing.
-    counts = ending.has_ended & is_separate & (has_moved | is_minimum)
-    is_new = (counts | is_minimum) & ~is_known
-    # Near 0, the values in one place may differ by many times.
-    is_best = tolerance.are_alike(known.catalogue.score, known.best, _MARGINS, is_plain=True)
-    is_best &= jnp.arange(len(is_same)) == compare.best_index(known.catalogue.score)
-    is_hit = confirms(tolerance, known, ending) | (
-        is_minimum & has_moved & (is_same & is_best).any()
-    )
-    old, one = known.evidence, jnp.ones((), jnp.int32)
-    evidence = trees.changed(
-        old,
-        descents=old.descents + one * counts,
-        distinct=old.distinct + one * is_new,
-        hits=old.hits + one * (counts & is_hit),
-        since_new=jnp.where(is_new, 0, old.since_new + one * counts),
-    )
-    is_oldest = counts & (jnp.arange(len(known.recent.value)) == old.descents % _RECENT)
-    recent = trees.where(is_oldest, ending.score, known.recent)
-    return known._replace(catalogue=catalogue, evidence=evidence, recent=recent)
-
-
-def after_residuals(
-    space: Space, ledger: Ledger, known: Knowledge, walk: marquardt.Walk, has_gained: Flag
-) -> Knowledge:
-    """Note whether the best fit leaves only noise."""
-    assert ledger.tolerance is not None and known.whiteness is not None
-    is_best = are_alike(ledger.tolerance, walk.best.score, known.best)
-    found = whiteness.after(space, known.whiteness, walk, is_best, has_gained)
-    evidence = trees.changed(known.evidence, leaves_noise=found.holds)
-    return known._replace(whiteness=found, evidence=evidence)
-
-
-def beats_descents(known: Knowledge, score: Score) -> jax.Array:
-    """Whether a score is nearer to the best than to where most separate descents end."""
-    is_known = known.recent.value < jnp.inf
-    halfway = trees.changed(known.recent, value=known.recent.value / 2 + known.best.value / 2)
-    return 2 * jnp.sum(compare.better(score, halfway) & is_known) > jnp.sum(is_known)
-
-
-def votes(known: Knowledge) -> jax.Array:
-    """How often the best value has been found, in descents."""
-    return known.evidence.hits + _SEARCH_HITS * known.evidence.searches
-
-
-def _is_eased(known: Knowledge) -> Flag:
-    """A fit's descents cost more, so fewer will do. Not so if it has a pattern or is rugged."""
-    if known.whiteness is None:
-        return False
-    is_rugged = 20 * known.evidence.hits < known.evidence.descents
-    return ~known.whiteness.is_patterned & ~is_rugged
-
-
-def _has_votes(known: Knowledge) -> jax.Array:
-    return votes(known) >= jnp.where(_is_eased(known), _EASED_HITS, _ENOUGH_HITS)
-
-
-def _stands_out(tolerance: Tolerance, known: Knowledge) -> jax.Array:
-    """Whether every other minimum that is known, and every recent end, is twice as high."""
-    others = trees.concatenate(known.catalogue.score, known.recent)
-    is_close = (others.value < 2 * known.best.value) & ~are_alike(tolerance, others, known.best)
-    return ~is_close.any() & (known.evidence.descents >= _MANY_DESCENTS)
-
-
-def _is_explained(known: Knowledge, ledger: Ledger) -> Flag:
-    """Whether a fit leaves only noise, and has been found often enough or has no peer.
-
-    A wave that is too quick for the samples also looks like noise, so only 0 needs no more.
+    Whole numbers cannot move, so there a point counts if it is lower than most, or if the search
+    has been all over the box.
     """
-    if known.whiteness is None:
-        return False
     assert ledger.tolerance is not None
-    hits, descents, third = known.evidence.hits, known.evidence.descents, ledger.spent // 3
-    needed = jnp.where(known.whiteness.is_vague, _EASED_HITS, _FIT_HITS)
-    is_repeated = hits >= jnp.where(descents < _MANY_DESCENTS, needed, _FIT_HITS - 1)
-    is_alone = _stands_out(ledger.tolerance, known) & (2 * known.found_at <= ledger.spent)
-    is_enough = (known.whiteness.holds & (is_repeated | is_alone)) | known.whiteness.is_exact
-    return is_enough & (descents >= _FIT_DESCENTS) & (known.found_at <= 2 * third)
+    count = jnp.prod(space.upper - space.lower + 1)
+    is_low = (lanes.score.value != ledger.tolerance.level) | (_COVERING * count <= ledger.nfev)
+    return compare.better(lanes.score, lanes.first) | (is_low & ~space.is_continuous().any())
 
 
-def _needs_descents(known: Knowledge) -> jax.Array:
-    """Wider searches all favour a wide basin. Descents that find the best may find better."""
-    return (known.evidence.hits > 0) & (
-        known.evidence.descents < jnp.where(_is_eased(known), _EASED_DESCENTS, _THOROUGH_DESCENTS)
+def are_hits(tally: Tally, ledger: Ledger, space: Space, swarm: Swarm) -> jax.Array:
+    """Which lanes have come down to the best value."""
+    lanes = swarm.lanes
+    is_there = _is_best(tally, ledger, space, lanes.x, lanes.score)
+    is_there &= usable(lanes.score) < jnp.inf
+    return lanes.has_ended & ~swarm.is_aside & have_descended(lanes, ledger, space) & is_there
+
+
+def after_descents(tally: Tally, swarm: Swarm, is_hit: jax.Array) -> Tally:
+    """Count the lanes that have ended."""
+    ended, inner = swarm.lanes.has_ended & ~swarm.is_aside, swarm.lanes.inner
+    is_flawed, is_random = swarm.lanes.flaws > 0, ~swarm.is_bred
+    flags = ended, is_hit, is_hit & is_random, ended & is_flawed, ended & is_random
+    counts = jnp.sum(jnp.stack(flags), axis=1, dtype=jnp.int32)
+    values = usable(swarm.lanes.score)
+    middle = jnp.mean(values, where=ended & swarm.is_from(Origin.RANDOM) & (values < jnp.inf))
+    # A geometric step toward it keeps one high end from deciding.
+    low, high = jnp.minimum(middle, tally.usual), jnp.maximum(middle, tally.usual)
+    usual = jnp.where(
+        high < jnp.inf, low + jnp.minimum(high - low, low - tally.best.value) / 2, low
+    )
+    tally = tally._replace(
+        usual=jnp.where(jnp.isnan(usual), tally.usual, usual),
+        descents=tally.descents + counts[0],
+        hits=tally.hits + counts[1],
+        random_hits=tally.random_hits + counts[2],
+        flawed=tally.flawed + counts[3],
+        random_descents=tally.random_descents + counts[4],
+    )
+    return _after_fits(tally, inner, is_hit) if hasattr(inner, "first_pattern") else tally
+
+
+def _after_fits(tally: Tally, lanes: Any, is_hit: jax.Array) -> Tally:
+    model = lanes.best.model
+    is_white = (model.count >= _LEAST_SAMPLES * model.factor.shape[1]) & (model.pattern < _CHANCE)
+    return tally._replace(
+        is_ordered=tally.is_ordered | jnp.any(lanes.first_pattern > jnp.sqrt(model.count)),
+        is_white=tally.is_white | jnp.any(is_hit & is_white),
+        is_exact=tally.is_exact | jnp.any(is_hit & marquardt.is_exact(lanes.best)),
     )
 
 
-def seems_simple(tolerance: Tolerance, known: Knowledge) -> jax.Array:
-    """Whether separate descents keep finding the same few minima, or are all that is lacking."""
-    evidence = known.evidence
-    is_repeating = (evidence.distinct <= FEW_MINIMA) & (2 * evidence.distinct <= evidence.descents)
-    is_repeating &= (evidence.hits > 0) & (evidence.descents < _needed(FEW_MINIMA))
-    lacks_no_more = _has_votes(known) & _needs_descents(known)
-    if known.whiteness is not None:
-        lacks_no_more |= known.whiteness.holds & (40 * (evidence.hits + 1) > evidence.descents)
-    return (is_repeating | lacks_no_more) & (tolerance.tol > 0)
+def after_search(
+    tally: Tally, ledger: Ledger, space: Space, has_ended: Flag, best: tuple[jax.Array, Score]
+) -> Tally:
+    """Count a population that has ended, unless its value is no better than a random point's."""
+    assert ledger.tolerance is not None
+    counts = has_ended & _is_best(tally, ledger, space, *best)
+    counts &= best[1].value != ledger.tolerance.level
+    return tally._replace(searches=computed_once(tally.searches + counts))
 
 
-def _needed(distinct: Whole) -> Whole:
-    """The fewest descents after which no further minimum is expected.
-
-    If n of them found w minima, w·(n - 1)/(n - w - 2) are expected to exist (Boender and Rinnooy
-    Kan 1987). From this n on, that rounds to w.
-    """
-    return 2 * distinct**2 + 3 * distinct + 3
+def may_soon_do(tally: Tally, ledger: Ledger, swarm: Swarm, cheap_points: int) -> jax.Array:
+    """Whether the descents that are under way will be enough, if they agree with all so far."""
+    are_enough = (swarm.starts >= _AGREEING_DESCENTS) & (ledger.nfev >= cheap_points)
+    is_due = jnp.isnan(ledger.target) & swarm.lanes.is_running.any()
+    return are_enough & is_due & (tally.hits == tally.descents)
 
 
-def is_enough(known: Knowledge, ledger: Ledger, has_searched_widely: Flag) -> jax.Array:
-    """Whether all the minima seem to be known, or else the best has been found many times over."""
-    evidence = known.evidence
-    n, w = evidence.descents, jnp.minimum(evidence.distinct, 30_000)  # or its square overflows
-    are_all_known = (n >= _needed(w)) & (evidence.hits >= 2)
-    are_all_known &= (n >= _ENOUGH_DESCENTS) | (ledger.nfev >= _ENOUGH_EVALS)
-    is_confirmed = _has_votes(known)
-    is_confirmed &= ~_needs_descents(known)
-    is_confirmed &= has_searched_widely & (ledger.spent // 2 >= known.found_at)
-    is_explained = _is_explained(known, ledger)
-    return (are_all_known | is_confirmed | is_explained) & compare.is_feasible(known.best)
+def judged(tally: Tally, ledger: Ledger, cheap_points: int) -> Tally:
+    """Apply the stopping rule, which is the table in docs/auto.md. Only a target meets a target."""
+    descents, spent, budget = tally.descents, ledger.spent, ledger.search_evals
+    needed = jnp.where(tally.hits == descents, _AGREEING_DESCENTS, _DESCENTS)
+    is_repeated = tally.has_votes & ((descents >= needed) | (tally.searches > 1))
+    # Where more evidence costs little, it is bought, since the lowest basin may be a small one.
+    is_wide = tally.random_descents >= min(cheap_points // 8, _RANDOM_DESCENTS)
+    is_ample = (ledger.nfev >= cheap_points) & (is_wide | (tally.hits == descents))
+    is_repeated &= is_ample | (spent >= budget // 2)
+    # Residuals of 0 cannot be bettered, but a wave too quick for the samples also looks like noise.
+    is_explained = (tally.leaves_noise & (tally.votes >= _EXPLAINED_VOTES)) | tally.is_exact
+    is_explained &= descents >= _AGREEING_DESCENTS
+    # With the budget nearly gone, there is nothing more to wait for.
+    is_unanimous = (tally.hits == descents) & (tally.votes >= _UNANIMOUS_VOTES)
+    has_stood = (spent >> 1) >= tally.found_at
+    is_recurring = has_stood & (tally.hits >= VOTES) & (descents >= _DESCENTS)
+    is_last_word = (spent >= budget - budget // 10) & (
+        tally.has_votes | is_unanimous | is_recurring
+    )
+    is_repeated &= has_stood | is_unanimous
+    is_enough = (is_repeated | is_explained | is_last_word) & (usable(tally.best) < jnp.inf)
+    return tally._replace(is_enough=computed_once(is_enough & jnp.isnan(ledger.target)))

@@ -1,4 +1,4 @@
-"""How a checkpoint of `"auto"` goes on with a larger budget, or under another revision."""
+"""Which differences a checkpoint goes on from: a larger budget, or another revision."""
 
 import dataclasses
 from collections.abc import Mapping
@@ -6,26 +6,21 @@ from collections.abc import Mapping
 import jax
 import numpy as np
 
-from hedepso_jax.algorithms.auto.algorithm import Auto
-from hedepso_jax.problem.driver import FusedDriver
-from hedepso_jax.runner import batch
-from hedepso_jax.runner.checkpoint.migration import Entries
 from hedepso_jax.runner.job import Job
-from hedepso_jax.runner.loop import Run
-from hedepso_jax.search.records import State
+from hedepso_jax.runner.runs import Run
 
 _REVISION = "algorithm.revision"
 
 
 def is_revised(stored: Mapping[str, str], present: Mapping[str, str]) -> bool:
     """Whether another revision of the same algorithm wrote it."""
-    is_auto = stored.get("algorithm") == present["algorithm"] == Auto.__name__
-    return is_auto and stored.get(_REVISION) != present.get(_REVISION)
+    is_same = stored.get("algorithm") == present["algorithm"]
+    return is_same and stored.get(_REVISION) != present.get(_REVISION)
 
 
 def has_grown(stored: Mapping[str, str], job: Job) -> bool:
     """Whether the call has a larger budget, and can use it. A noisy answer is already a mean."""
-    can_grow = isinstance(job.algorithm, Auto) and not job.problem.is_noisy
+    can_grow = job.algorithm._can_be_extended and not job.problem.is_noisy
     return can_grow and int(stored.get("max_evals", job.start.max_evals)) < int(job.start.max_evals)
 
 
@@ -39,30 +34,8 @@ def excused(stored: Mapping[str, str], present: Mapping[str, str], job: Job) -> 
     return names
 
 
-def common_part(run: Run) -> Run:
-    """What every revision keeps: the ledger, the first population and the history."""
-    fields = {field.name: getattr(run.state, field.name) for field in dataclasses.fields(State)}
-    return run._replace(state=State(**fields))
-
-
-def restarted(job: Job, run: Run, stored: Entries) -> Run:
-    """Some runs' `common_part`, with new parts that start from the minima that were known."""
-    state, minima = run.state, "state.known.catalogue"
-    if all(f"{minima}.{name}" in stored for name in ("x", "score.value")):
-        values = stored[f"{minima}.score.value"]
-        order = np.argsort(values, axis=1)[:, : state.position.shape[1], None]
-        x, position = np.take_along_axis(stored[f"{minima}.x"], order, 1), np.array(state.position)
-        is_known = np.isfinite(np.take_along_axis(values[..., None], order, 1))
-        np.copyto(position[:, : x.shape[1]], x, where=is_known)
-        state = state.replace(position=position)
-    driver = FusedDriver(batch.seated(job, batch.seats(job, 0)).evaluator)
-    complete = jax.jit(jax.vmap(lambda one: job.algorithm._complete(driver, one)))
-    return run._replace(state=jax.device_get(complete(state)))
-
-
 def extended(job: Job, run: Run, is_complete: np.ndarray) -> tuple[Run, np.ndarray]:
     """Some saved runs, with the job's budget. Those that had converged stay as they are."""
-    assert isinstance(job.algorithm, Auto)
     ledger, history = run.state.ledger, run.history
     more = job.start.max_evals - ledger.max_evals
     if history is not None and job.record_evals is not None:
@@ -73,5 +46,7 @@ def extended(job: Job, run: Run, is_complete: np.ndarray) -> tuple[Run, np.ndarr
         ledger, max_evals=ledger.max_evals + more, search_evals=ledger.search_evals + more
     )
     goes_on = ~(ledger.has_converged | ledger.has_reached_target)
-    state = job.algorithm._given_more(run.state.replace(ledger=ledger))  # type: ignore[arg-type]
-    return Run(state, history, run.is_searching | goes_on), is_complete & ~np.asarray(goes_on)
+    state = job.algorithm._given_more(run.state.replace(ledger=ledger))
+    return Run(
+        state, history, np.where(goes_on, np.int32(0), run.stage)
+    ), is_complete & ~np.asarray(goes_on)

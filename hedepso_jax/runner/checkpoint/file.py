@@ -7,7 +7,7 @@ import time
 import uuid
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any, NamedTuple, NoReturn, TypeVar
+from typing import Any, NamedTuple, NoReturn
 
 import jax
 import numpy as np
@@ -16,8 +16,8 @@ from hedepso_jax.core import files, notices
 from hedepso_jax.runner import batch, samples
 from hedepso_jax.runner.checkpoint import continuing, fingerprint, journal, migration
 from hedepso_jax.runner.checkpoint.spares import Spares
-from hedepso_jax.runner.job import Job
-from hedepso_jax.runner.loop import Run
+from hedepso_jax.runner.job import Job, Leg
+from hedepso_jax.runner.runs import Run
 from hedepso_jax.runner.samples import Sample, Witness
 
 FORMAT = "hedepso-jax checkpoint"
@@ -28,14 +28,6 @@ _WORK_PER_SAVE = 20  # so that saving takes at most a twentieth of the time
 _RUNS_CHECKED = 4  # at whose best points traced functions are sampled
 
 Saved = tuple[Run, np.ndarray]  # every run, and whether each is complete
-Leaf = TypeVar("Leaf", np.ndarray, jax.ShapeDtypeStruct)
-
-
-def _named(run: Run, is_complete: Leaf) -> dict[str, Leaf]:
-    return {
-        jax.tree_util.keystr(path, simple=True, separator="."): leaf
-        for path, leaf in jax.tree.leaves_with_path(run)
-    } | {"is_complete": is_complete}
 
 
 def read_path(path: object) -> Path:
@@ -129,7 +121,7 @@ class Checkpoint:
         for place, point in self._best_points(saved[0]):
             taken += self._witness.take(point, place)
         try:
-            self._write(_named(*saved), taken)
+            self._write(migration.as_entries(*saved), taken)
         except OSError as error:
             self.complain(self.path, error)
             is_written = False
@@ -171,8 +163,9 @@ class Checkpoint:
                 f"The checkpoint {self.path} cannot be written ({error}). Give another path."
             ) from error
 
-    def load(self, like: Run) -> Saved | None:
+    def load(self, like: Run, surveyed: Job) -> Saved | None:
         """The saved runs, or None if there are none. A file that does not fit is refused."""
+        self._setup = surveyed.setup(Leg.SEARCH)
         found = _read(self.path)
         if found is None or isinstance(found, Exception):
             for spare in self._spares.latest_first():
@@ -229,29 +222,19 @@ class Checkpoint:
         if not arrays:
             self.token = header.get("token", self.token)
             return None
+        count = math.prod(batch.leading_shape(job, held))
         is_revised = continuing.is_revised(request, self._request)
-        kept = continuing.common_part(like) if is_revised else like
-        run, is_complete = self._saved(arrays, kept, held)
+        try:
+            run, is_complete = migration.as_runs(arrays, like, count, self._setup, is_revised)
+        except KeyError as error:
+            self._refuse(f"does not hold the {error.args[0]} that this algorithm keeps")
         self._evaluate_again(stored.samples or self._scores(run, arrays))
         self.token = header.get("token", self.token)
-        if is_revised:
-            run = continuing.restarted(job, run, arrays)
         if continuing.has_grown(request, job):
             run, is_complete = continuing.extended(job, run, is_complete)
         if "token" not in header and job.problem.uses_host:
             self.save((run, is_complete))  # from now on it can have a journal
         return run, is_complete
-
-    def _saved(self, arrays: migration.Entries, like: Run, runs: int) -> Saved:
-        wanted = _named(like, jax.ShapeDtypeStruct((), bool))
-        arrays = migration.judged_anew(arrays, wanted)
-        count = math.prod(batch.leading_shape(self._job, runs))
-        for name, leaf in wanted.items():
-            found, shape = arrays.get(name), (count, *leaf.shape)
-            if found is None or (found.shape, found.dtype) != (shape, leaf.dtype):
-                self._refuse(f"does not hold the {name} that this algorithm keeps")
-        *leaves, is_complete = (arrays[name] for name in wanted)
-        return jax.tree.unflatten(jax.tree.structure(like), leaves), is_complete
 
     def _scores(self, run: Run, stored: migration.Entries) -> list[Sample]:
         """All that formats 1 and 2 hold of the functions. The key of a noisy value is not known."""

@@ -10,6 +10,7 @@ import re
 import sys
 from collections.abc import Container, Mapping
 from fractions import Fraction
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -19,7 +20,6 @@ from hedepso_jax.core import checks, trees
 from hedepso_jax.core.settings import UNSET, Settings, defaulted
 from hedepso_jax.core.types import PyTree
 from hedepso_jax.problem.problem import Problem
-from hedepso_jax.runner.compiling import disk
 from hedepso_jax.runner.job import Job
 
 RULE = "algorithm.relax_constraints"
@@ -45,8 +45,11 @@ def is_digest(text: object) -> bool:
 @functools.cache
 def versions() -> str:
     """The software, whatever its version number."""
+    source = hashlib.sha256()
+    for path in sorted(Path(__file__).parents[2].rglob("*.py")):
+        source.update(path.read_bytes())
     python, backend = sys.implementation.cache_tag, jax.default_backend()
-    return f"hedepso-jax {disk.source_digest()}, jax {jax.__version__} on {backend}, {python}"
+    return f"hedepso-jax {source.hexdigest()[:16]}, jax {jax.__version__} on {backend}, {python}"
 
 
 def _settings(value: Any, name: str) -> dict[str, str]:

@@ -1,11 +1,10 @@
-"""Compiled programs: made in the background, and kept in memory and, where they may be, on disk."""
+"""Compiled programs: made in the background, and kept in memory."""
 
 import collections
 import dataclasses
 import functools
 import os
 import threading
-import uuid
 from collections.abc import Callable, Hashable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, Generic, NamedTuple, TypeVar
@@ -14,9 +13,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from hedepso_jax.core import checks, flags, forms, trees
+from hedepso_jax.core import checks, forms, trees
 from hedepso_jax.core.types import PyTree
-from hedepso_jax.runner.compiling import disk, xla_options
+from hedepso_jax.runner.compiling import xla_options
 from hedepso_jax.runner.compiling.xla_options import Options
 from hedepso_jax.runner.devices.memory import TooLarge, is_out_of_memory, refuse_if_too_large
 
@@ -83,26 +82,20 @@ class Signature:
             for leaf in self.leaves
         )
 
-    def description(self) -> str | None:
-        """The same in words for other processes, or None if a user's own class is part of it."""
-        if not trees.is_built_in(self.structure.unflatten(self.leaves)):
-            return None
-        shapes = [(leaf.shape, str(leaf.dtype)) for leaf in self.leaves]
-        return f"{_describe(self.structure)} {shapes} {self.precision} {self.forms}"
+    def shapes(self) -> PyTree:
+        return self.structure.unflatten(self.leaves)
 
 
-def _describe(structure: Any) -> str:
-    if structure.node_data() is None:
-        return "*"
-    kind, fixed = structure.node_data()
-    children = [_describe(child) for child in structure.children()]
-    return f"{kind.__module__}.{kind.__qualname__}({fixed!r}, {children})"
+def sharding_on(device: jax.Device) -> jax.sharding.Sharding:
+    """All on one device. JAX 0.12 prefers a function to the class, and JAX 0.7 lacks it."""
+    make = getattr(jax.sharding, "make_single_device_sharding", None)
+    return (make or jax.sharding.SingleDeviceSharding)(device)
 
 
 @functools.cache
-def _threads(process: int, work: str) -> ThreadPoolExecutor:
-    """Pools for each process, since threads do not survive a fork."""
-    return ThreadPoolExecutor(4 if work == "compile" else 2, thread_name_prefix=f"hedepso-{work}")
+def _threads(process: int) -> ThreadPoolExecutor:
+    """A pool for each process, since threads do not survive a fork."""
+    return ThreadPoolExecutor(4, thread_name_prefix="hedepso-compile")
 
 
 class Program(NamedTuple):
@@ -117,6 +110,11 @@ class Program(NamedTuple):
     outputs: Signature
     sources: list[int]
 
+    def __call__(self, leaves: list[Any]) -> list[Any]:
+        """The leaves of its outputs, once it is compiled."""
+        pool = leaves + self.compiled.result()(*leaves)
+        return [pool[place] for place in self.sources]
+
 
 def compile_program(
     function: Callable[..., PyTree],
@@ -125,7 +123,6 @@ def compile_program(
     options: Options,
     shardings: tuple[Sequence[jax.sharding.Sharding], jax.sharding.Sharding] | None = None,
     donated: Sequence[int] = (),
-    disk_key: str | None = None,
     room: float = 1,
 ) -> Program:
     """Trace `function(*inputs)` now, so that any fault shows, and compile it in the background.
@@ -146,13 +143,7 @@ def compile_program(
         return results
 
     flat.__name__ = getattr(getattr(function, "func", function), "__name__", "program")
-    if disk_key is not None and not disk.is_usable():
-        disk_key = None
-    if disk_key is not None:
-        # A program that came from JAX's own cache loses its kernels when it is serialised again,
-        # and then fails when it runs. Under a new name it never comes from there.
-        flat.__name__ += f"_{uuid.uuid4().hex}"
-    here = disk.sharding_on(device)
+    here = sharding_on(device)
     of_inputs, of_outputs = shardings or ([here] * len(inputs.leaves), here)
     jitted = jax.jit(
         flat, in_shardings=tuple(of_inputs), out_shardings=of_outputs, donate_argnums=tuple(donated)
@@ -169,11 +160,9 @@ def compile_program(
             raise TooLarge(f"The {device.platform} has too little memory. {_SHRINK}") from error
         needed = getattr(compiled.memory_analysis(), "temp_size_in_bytes", 0)
         refuse_if_too_large(needed, device, _SHRINK, room)
-        if disk_key is not None:
-            disk.store(disk_key, compiled, (outputs[0], sources))
         return compiled
 
-    return Program(_threads(os.getpid(), "compile").submit(finish), outputs[0], sources)
+    return Program(_threads(os.getpid()).submit(finish), outputs[0], sources)
 
 
 _PARTS: Shelf[Program] = Shelf(256)
@@ -181,32 +170,17 @@ WITH_OBJECTIVES: Shelf[Program] = Shelf(192)
 FACTS: Shelf[Any] = Shelf(192)  # about objectives, which it takes a trace to learn
 
 
-def solver_part(
-    part: Callable[..., PyTree],
-    static: dict[str, object],
-    inputs: Signature,
+def kept(
+    function: Callable[..., PyTree],
+    inputs: PyTree,
     device: jax.Device,
     options: Options,
+    has_objective: bool = False,
+    **static: Hashable,
 ) -> Program:
-    """The program of a function that holds no objective: from memory, from disk, or new."""
-
-    def make(key: str | None) -> Program:
-        function = functools.partial(part, **static)
-        return compile_program(function, inputs, device, options, disk_key=key)
-
-    def find() -> Program:
-        key = inputs.description() if device.platform == "cpu" else None
-        key = key and f"{part.__module__}.{part.__qualname__} {static} {key} {options} {device.id}"
-        stored = disk.read(key) if key else None
-        if stored is None:
-            return make(key)
-        code, (outputs, sources) = stored
-
-        def load() -> jax.stages.Compiled:
-            # The caller's modes may hold for its thread alone.
-            with flags.in_precision(inputs.precision), flags.turned_off():
-                return disk.load(code, device) or make(None).compiled.result()
-
-        return Program(_threads(os.getpid(), "load").submit(load), outputs, sources)
-
-    return _PARTS.get((part, *static.items(), inputs, device, *options.items()), find)
+    """The program of `function(*inputs, **static)`, which closes over nothing, for one device."""
+    signature, whole = Signature.of(inputs), functools.partial(function, **static)
+    return (WITH_OBJECTIVES if has_objective else _PARTS).get(
+        (function, *static.items(), signature, device, *options.items()),
+        lambda: compile_program(whole, signature, device, options),
+    )

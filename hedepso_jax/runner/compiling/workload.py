@@ -22,6 +22,11 @@ class Workload(NamedTuple):
     widest: int = 0
     largest_made: int = 0
 
+    @property
+    def is_costly(self) -> bool:
+        """Whether the time of a step from Python is negligible beside an evaluation."""
+        return self.numbers >= 1_000_000
+
 
 def workload_of(problem: Problem) -> Workload:
     """That of a frozen problem's traced functions."""

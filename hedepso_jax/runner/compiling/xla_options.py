@@ -25,16 +25,23 @@ _UNOPTIMISED: Options = {
 }
 # For a large program of small steps: half the time to compile, and no slower to run.
 _BRANCHING: Options = {**_POLISH, "xla_backend_optimization_level": 1}
-_USUAL_GENERATIONS = 800
+# Its own code for matrix products fails to compile for some numbers of lanes, such as 10 at 10D.
+_GPU_LANES: Options = {"xla_gpu_enable_triton_gemm": False}
+_USUAL_GENERATIONS, _USUAL_PLANS = 800, 5000
 SOLVER_TOUCHES = 50  # of each coordinate of each point, by the solver
 _BRIEF_WORK = 1e8  # numbers touched; about what unoptimised code does while better code compiles
 
 
 def for_search(device: jax.Device, is_short: bool = False, is_branching: bool = False) -> Options:
-    """The options of the fused programs that begin and advance a search."""
+    """The options of the fused programs that advance a search. Descents branch."""
     if device.platform != "cpu":
         return {}
     return _UNOPTIMISED if is_short else _BRANCHING if is_branching else CPU_SEARCH
+
+
+def for_lanes(device: jax.Device) -> Options:
+    """What a search with descents needs beside those."""
+    return _GPU_LANES if device.platform in ("gpu", "cuda") else {}
 
 
 def for_work(device: jax.Device, numbers: float) -> Options:
@@ -55,6 +62,12 @@ def for_stepping(
     evaluations = _USUAL_GENERATIONS * population
     solver = math.inf if is_study else evaluations * SOLVER_TOUCHES * dim
     return for_work(device, solver), for_work(device, evaluations * numbers)
+
+
+def for_planning(device: jax.Device, dim: int) -> Options:
+    """The options of SQP's quadratic programs, each of which takes some D pivots of D² numbers."""
+    is_brief = _USUAL_PLANS * SOLVER_TOUCHES * dim**3 < _BRIEF_WORK
+    return for_search(device, is_brief, is_branching=True)
 
 
 _lacking: set[str] = set()  # the options that this XLA has refused

@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from hedepso_jax.algorithms.registry import name_of
 from hedepso_jax.core import trees
 from hedepso_jax.core.ledger import Ledger
 from hedepso_jax.core.result import Result
@@ -17,7 +18,9 @@ from hedepso_jax.runner.checkpoint.file import Saved
 from hedepso_jax.runner.devices.placement import Placement
 from hedepso_jax.runner.devices.processes import Team
 from hedepso_jax.runner.job import Job
-from hedepso_jax.runner.loop import Outcome, Run, in_structure
+from hedepso_jax.runner.outcome import Outcome, in_structure
+from hedepso_jax.runner.runs import Run
+from hedepso_jax.search import engine
 
 
 @dataclasses.dataclass
@@ -65,7 +68,7 @@ class Block:
 
     def take_polish(self, ledger: Ledger) -> None:
         """Adopt the ledger of a polish that began with `to_polish`."""
-        ledger = dataclasses.replace(ledger, max_evals=self.run.state.ledger.max_evals)
+        ledger = engine.handed_back(self.run.state.ledger, ledger)
         self.run = self.run._replace(state=self.run.state.replace(ledger=ledger))
 
     def _spent(self) -> np.ndarray:
@@ -81,8 +84,13 @@ class Block:
 
     def spent_by_searching(self) -> np.ndarray:
         """The evaluations of each run that is still searching."""
-        is_searching = np.asarray(self.run.is_searching) & (self.indices >= 0)
-        return self._spent()[is_searching]
+        return self._spent()[(np.asarray(self.run.stage) != engine.OVER) & (self.indices >= 0)]
+
+    def next_stage(self, run: Run, until: int) -> int | None:
+        """The earliest stage that is due in some runs of this block, before `until` is spent."""
+        stages = np.asarray(run.stage)
+        is_due = (stages != engine.OVER) & (self.indices >= 0) & (self._spent() < until)
+        return int(stages[is_due].min()) if is_due.any() else None
 
     def outcome(self, job: Job) -> Outcome:
         """What its Results need, on the host."""
@@ -100,11 +108,12 @@ def join(team: Team, parts: Sequence[Any], indices: Sequence[np.ndarray]) -> PyT
     """The blocks of all processes as one, on the host, in order and without the spare places."""
     all_parts, all_indices = zip(*team.gather((parts, indices)), strict=True)
     numbers = np.concatenate(list(chain(*all_indices)))
-    order = np.argsort(numbers)[np.sum(numbers < 0) :]
+    order = trees.as_slice(np.argsort(numbers, kind="stable")[np.sum(numbers < 0) :])
     return jax.tree.map(lambda *leaves: np.concatenate(leaves)[order], *chain(*all_parts))
 
 
 def deliver(job: Job, flat: Result, shape: tuple[int, ...] | None) -> Result:
     """Give results the user's structure, and any leading `shape`, in NumPy."""
     flat = flat if shape is None else batch.by_row(flat, shape)
-    return trees.as_numpy(in_structure(job.problem, flat))
+    named = dataclasses.replace(flat, algorithm=name_of(job.algorithm))
+    return trees.as_numpy(in_structure(job.problem, named))

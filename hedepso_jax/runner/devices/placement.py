@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import math
+import os
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -18,15 +19,17 @@ from hedepso_jax.problem.problem import Problem
 from hedepso_jax.runner.compiling.workload import Workload
 from hedepso_jax.runner.devices import memory
 from hedepso_jax.runner.job import Job
-from hedepso_jax.runner.loop import Run
+from hedepso_jax.runner.runs import Run
 
 _AXIS = "runs"
-_CPU_LANES = 32  # enough to hide the cost of a call, few enough to keep memory flat
+_CPU_DEPTH = 32  # enough to hide the cost of a call, few enough to keep memory flat
 _WORKING_COPIES = 4  # of a run's state, while a generation is computed
 _OBJECTIVES_ROOM = 0.6  # of an accelerator's memory; the rest is for the runs and the user's data
 # An A100 needs about as long to read and write an array of this size as to start a kernel.
-_NUMBERS_AT_ONCE = 2**20
+NUMBERS_AT_ONCE = 2**20
 _USUAL_BATCH = 16
+_PLANNED_ROWS = 1024
+_BLOCK_NUMBERS, _CPU_BLOCK_NUMBERS = 2**28, 2**17
 
 
 def use_all_cores(count: int | None = None) -> None:
@@ -56,6 +59,10 @@ def use_all_cores(count: int | None = None) -> None:
                 "JAX has already started, and its devices are fixed. Call hp.use_all_cores() "
                 "straight after the imports; in a notebook, restart the kernel first."
             ) from None
+    if jax.__version_info__ < (0, 11, 2):
+        # XLA's threads run the devices, and a device that calls LAPACK on a batch waits for
+        # further ones. Without any to spare, an objective with linear algebra would hang.
+        os.environ.setdefault("PJRT_NPROC", str(max(2 * count, machine.cores())))
 
 
 def read_devices(
@@ -89,6 +96,21 @@ def own(devices: tuple[jax.Device, ...]) -> tuple[jax.Device, ...]:
     """Those of the devices that belong to this process."""
     process = jax.process_index(devices[0].platform)
     return tuple(device for device in devices if device.process_index == process)
+
+
+def beside_host(device: jax.Device) -> jax.Device:
+    """The CPU, for a solver whose points go to Python. An accelerator would only add transfers."""
+    if device.platform == "cpu":
+        return device
+    try:
+        return jax.local_devices(backend="cpu")[0]
+    except RuntimeError:  # JAX_PLATFORMS leaves it out
+        return device
+
+
+def solving_device(devices: tuple[jax.Device, ...], problem: Problem) -> jax.Device:
+    """The one for work that is not spread over all."""
+    return beside_host(own(devices)[0]) if problem.is_host else own(devices)[0]
 
 
 def _mesh(devices: tuple[jax.Device, ...]) -> Mesh:
@@ -138,21 +160,38 @@ def _numbers_of_batch(job: Job, workload: Workload) -> int:
     return max(job.algorithm.size(dim), _USUAL_BATCH) * max(workload.largest_made, dim)
 
 
+def rows_at_once(count: int, numbers: float, device: jax.Device) -> int:
+    """The size of a block for `count` rows, each with so many numbers in its largest array.
+
+    It is a power of two, so that most counts share their programs.
+    """
+    most = (_BLOCK_NUMBERS if vectorises(device) else _CPU_BLOCK_NUMBERS) / numbers
+    return 2 ** min(math.ceil(math.log2(count)), int(math.log2(max(most, 1))))
+
+
+def planned_rows(count: int, devices: tuple[jax.Device, ...], job: Job, workload: Workload) -> int:
+    """The runs to plan for, in a call with rows. A CPU takes them in turn, so any number serves."""
+    if not vectorises(devices[0]):
+        return _PLANNED_ROWS * len(devices)
+    each = -(-count // len(devices))
+    return len(devices) * rows_at_once(each, _numbers_of_batch(job, workload), devices[0])
+
+
 def runs_that_fill(job: Job, workload: Workload) -> int:
     """About how many runs side by side keep an accelerator busy: a power of two."""
-    wanted = np.clip(_NUMBERS_AT_ONCE / _numbers_of_batch(job, workload), 32, 4096)
+    wanted = np.clip(NUMBERS_AT_ONCE / _numbers_of_batch(job, workload), 32, 4096)
     return 2 ** int(math.log2(wanted))
 
 
 @dataclasses.dataclass(frozen=True)
 class Placement:
-    """Runs go in blocks, of `lanes` runs on each device, or one on all if they `share_runs`.
+    """Runs go in blocks, of `depth` runs on each device, or one on all if they `share_runs`.
 
     If it `is_vectorised`, a device computes its runs side by side, `most_abreast` at a time.
     """
 
     devices: tuple[jax.Device, ...]
-    lanes: int
+    depth: int
     is_vectorised: bool
     share_runs: bool = False
     most_abreast: int = limits.MAX_RUNS
@@ -160,7 +199,7 @@ class Placement:
     @property
     def abreast(self) -> int:
         """The runs that are computed side by side, in equal rounds."""
-        return _evened(self.lanes, self.most_abreast) if self.is_vectorised else 1
+        return _evened(self.depth, self.most_abreast) if self.is_vectorised else 1
 
     @property
     def room(self) -> float:
@@ -171,11 +210,9 @@ class Placement:
         """With at most this share of the runs side by side."""
         return dataclasses.replace(self, most_abreast=max(int(self.abreast * min(share, 0.9)), 1))
 
-    def prepared(self, job: Job, workload: Workload, outer_lanes: int = 1) -> Job:
-        """The job of a run in this placement, and in so many lanes of a caller's `vmap`."""
-        abreast = self.abreast * outer_lanes
-        has_room = abreast * _numbers_of_batch(job, workload) <= 4 * _NUMBERS_AT_ONCE
-        return job.evaluated_with(is_abreast=abreast > 1, has_room=has_room)
+    def prepared(self, job: Job, outer_runs: int = 1) -> Job:
+        """The job of a run in this placement, and among so many of a caller's `vmap`."""
+        return job.evaluated_with(is_abreast=self.abreast * outer_runs > 1)
 
     @property
     def width(self) -> int:
@@ -184,7 +221,7 @@ class Placement:
 
     @property
     def block_size(self) -> int:
-        return self.lanes * self.width
+        return self.depth * self.width
 
     def sharding(self, is_per_run: bool) -> NamedSharding:
         """Runs are split over the devices; anything else is given to each."""
@@ -199,7 +236,7 @@ class Placement:
         """Deal run numbers out to `at_least` blocks and to devices in turn. Spare places get -1."""
         places = max(self.count_blocks(len(indices)), at_least) * self.block_size
         padded = np.pad(indices, (0, places - len(indices)), constant_values=-1)
-        dealt = padded.reshape(-1, self.lanes, self.width).swapaxes(1, 2)
+        dealt = padded.reshape(-1, self.depth, self.width).swapaxes(1, 2)
         return dealt.reshape(-1, self.block_size).astype(np.int32)
 
     def fill(self, indices: np.ndarray) -> np.ndarray:
@@ -210,31 +247,31 @@ class Placement:
         """
         return np.maximum(indices, 0) if self.is_vectorised else indices
 
-    def over_lanes(self, function: Callable[..., Any]) -> Callable[..., Any]:
+    def over_device(self, function: Callable[..., Any]) -> Callable[..., Any]:
         """Turn `function(shared, one run)` into a function of one device's runs."""
 
         def on_device(shared: PyTree, runs: PyTree) -> PyTree:
-            if self.lanes == 1:
+            if self.depth == 1:
                 return jax.tree.map(lambda x: x[None], function(shared, _rows(runs, 0)))
             one = functools.partial(function, shared)
             if self.abreast == 1:
                 return lax.map(one, runs)
-            if self.abreast == self.lanes:
+            if self.abreast == self.depth:
                 return jax.vmap(one)(runs)
             # A shorter last round would be compiled apart, so it repeats a run instead.
-            rounds = np.arange(-(-self.lanes // self.abreast) * self.abreast)
+            rounds = np.arange(-(-self.depth // self.abreast) * self.abreast)
             found = lax.map(jax.vmap(one), _rows(runs, rounds.reshape(-1, self.abreast)))
-            return jax.tree.map(lambda x: x.reshape(len(rounds), *x.shape[2:])[: self.lanes], found)
+            return jax.tree.map(lambda x: x.reshape(len(rounds), *x.shape[2:])[: self.depth], found)
 
         return on_device
 
     def over_block(self, function: Callable[..., Any]) -> Callable[..., Any]:
         """Turn `function(shared, one run)` into a function of a whole block."""
         if self.width == 1:
-            return self.over_lanes(function)
+            return self.over_device(function)
         runs = self.sharding(is_per_run=True)
         return jax.shard_map(
-            self.over_lanes(function),
+            self.over_device(function),
             mesh=runs.mesh,
             in_specs=(PartitionSpec(), runs.spec),
             out_specs=runs.spec,
@@ -270,15 +307,15 @@ def place(
     devices = own(devices[:runs]) or own(devices)[:1]
     if is_vectorised:
         available = memory.memory_of(devices[0])
-        lanes = _evened(wanted, int(min(available / (4 * _WORKING_COPIES * run_bytes), wanted)))
+        depth = _evened(wanted, int(min(available / (4 * _WORKING_COPIES * run_bytes), wanted)))
         # An operation reads one array and writes another. The compiler will know better.
         objective = 2 * _numbers_of_batch(job, workload) * checks.float_type().itemsize
         most = int(min(_OBJECTIVES_ROOM * available / objective, limits.MAX_RUNS))
-        return Placement(devices, lanes, True, most_abreast=min(most, lanes))
-    # A spare lane costs nothing here, so most numbers of runs share one compilation.
+        return Placement(devices, depth, True, most_abreast=min(most, depth))
+    # A spare place costs nothing here, so most numbers of runs share one compilation.
     # Costly runs go one at a time, so that the host gets its turn soon.
-    lanes = 1 if wanted == 1 or evaluator.is_costly else max(min(_CPU_LANES, 2**26 // run_bytes), 1)
-    return Placement(devices, lanes, False)
+    depth = 1 if wanted == 1 or workload.is_costly else max(min(_CPU_DEPTH, 2**26 // run_bytes), 1)
+    return Placement(devices, depth, False)
 
 
 def check_memory(
@@ -297,7 +334,7 @@ def check_memory(
     )
     device, count = placement.devices[0], len(placement.devices)
     working = _WORKING_COPIES * placement.abreast
-    on_each = (working + max(held_runs / placement.width, 2 * placement.lanes)) * run_bytes
+    on_each = (working + max(held_runs / placement.width, 2 * placement.depth)) * run_bytes
     memory.refuse_if_too_large(
         # CPU devices share one memory. Results are copied once as they are put in order.
         on_each * (count if device.platform == "cpu" else 1) + 2 * result_bytes,

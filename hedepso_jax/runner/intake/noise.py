@@ -9,13 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from hedepso_jax.core import trees
-from hedepso_jax.problem.driver import FusedDriver
 from hedepso_jax.problem.evaluation import Evaluator
 from hedepso_jax.problem.problem import Problem
 from hedepso_jax.runner.compiling.programs import FACTS, Signature
 from hedepso_jax.runner.intake import probes
 from hedepso_jax.runner.job import Job
-from hedepso_jax.search import engine
+from hedepso_jax.search import fused
+from hedepso_jax.search.engine import Setup
 
 _TRACES = 8  # of a function that is known to draw, whose draws may happen to agree
 
@@ -75,8 +75,8 @@ def check_algorithm(job: Job) -> None:
     def trace() -> list[Any]:
         def one_generation(*leaves: jax.Array) -> object:
             evaluator, algorithm, start, *_ = rebuild(leaves)
-            driver = FusedDriver(evaluator)
-            return engine.generation(driver, algorithm, engine.begin(driver, algorithm, start))
+            setup = Setup.of(evaluator, algorithm)
+            return fused.step(evaluator, setup, fused.begin(evaluator, setup, start))
 
         return list(probes.numbers_in(jax.make_jaxpr(one_generation)(*leaves)))
 

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from hedepso_jax.algorithms import registry
+from hedepso_jax.core import trees
 from hedepso_jax.core.settings import Settings
 from hedepso_jax.problem import user_code
 from hedepso_jax.search.algorithm import Algorithm
@@ -62,6 +63,10 @@ class Contender:
         """The same under the rule that all rivals had by default in format 1."""
         algorithm = dataclasses.replace(self.search, relax_constraints=True)
         return dataclasses.replace(self, algorithm=algorithm, inherits_rule=True)
+
+    def in_revision(self, revision: int) -> "Contender":
+        """The same under the name of an earlier method, for stored runs alone."""
+        return dataclasses.replace(self, algorithm=trees.changed(self.search, revision=revision))
 
     @functools.cached_property
     def identity(self) -> dict[str, Any]:

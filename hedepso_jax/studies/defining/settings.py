@@ -11,8 +11,8 @@ import numpy as np
 
 from hedepso_jax.core import checks
 from hedepso_jax.core.settings import Configured, Settings
-from hedepso_jax.descent.bfgs import BFGS
-from hedepso_jax.descent.polish import LBFGS
+from hedepso_jax.search.bfgs import BFGS
+from hedepso_jax.search.polish import LBFGS
 from hedepso_jax.studies.defining import spelling
 
 POLISHES = {"bfgs": BFGS(), "lbfgs": LBFGS(), "none": None}

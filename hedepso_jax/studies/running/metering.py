@@ -17,8 +17,9 @@ from hedepso_jax.core.ledger import Ledger, open_ledger
 from hedepso_jax.core.result import History, Result
 from hedepso_jax.problem.requests import Request
 from hedepso_jax.problem.space import Space
-from hedepso_jax.runner import loop, samples
+from hedepso_jax.runner import samples
 from hedepso_jax.runner.job import Job
+from hedepso_jax.runner.outcome import Outcome, as_result, in_structure
 from hedepso_jax.studies.defining.outside import Outside
 from hedepso_jax.studies.running.minding import Brake, described, seeded
 
@@ -166,7 +167,7 @@ class Meter:
         texts = {name: samples.as_text(array) for name, array in arrays.items()}
         return {"seed": seed, "has_ended": has_ended, **texts}
 
-    def outcome(self) -> loop.Outcome:
+    def outcome(self) -> Outcome:
         """End the run. Records that it did not reach are filled in with its result."""
         self._charge()
         self.is_over = True
@@ -176,12 +177,10 @@ class Meter:
         values = np.array([each.best_score.value for each in records])
         counts = np.array([each.nfev for each in records])
         columns: list[Any] = [counts, values, np.zeros_like(values), np.full_like(values, np.nan)]
-        return loop.Outcome(self.ledger, History(*columns) if records else None, np.True_, None)
+        return Outcome(self.ledger, History(*columns) if records else None, np.True_, None)
 
 
-def _run(
-    optimiser: Outside, meter: Meter, job: Job, number: int
-) -> tuple[loop.Outcome, dict[str, Any]]:
+def _run(optimiser: Outside, meter: Meter, job: Job, number: int) -> tuple[Outcome, dict[str, Any]]:
     # Never 0, which some libraries take to mean the clock.
     seed = 1 + int(job.start.of_run(number).key[0]) % (2**31 - 1)
     try:
@@ -200,7 +199,7 @@ def solve(
     """The Result of these runs, one after another, and the behaviour of the first."""
     runs = [_run(optimiser, new_meter(), job, number) for number in numbers.tolist()]
     stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *(outcome for outcome, _ in runs))
-    return loop.in_structure(job.problem, loop.as_result(job, stacked)), runs[0][1]
+    return in_structure(job.problem, as_result(job, stacked)), runs[0][1]
 
 
 def repeats(optimiser: Outside, behaviour: dict[str, Any], max_evals: int) -> bool:

@@ -243,7 +243,11 @@ def sweep(
                 [study.runs, *(cell.record() for cell in study.cells)], sort_keys=True
             )
             team.check_same({"the study": hashlib.sha256(text.encode()).hexdigest()[:16]})
-        contenders = agreement.under_stored_rules(stored, study.contenders)
+        unfinished = {c.key[0] for c in study.cells if len(store.shelf(*c.key).missing(study.runs))}
+        contenders = [
+            each if each.label in unfinished else agreement.in_stored_revision(stored, each)
+            for each in agreement.under_stored_rules(stored, study.contenders)
+        ]
         study = trees.changed(study, contenders=contenders)
         cells, examiner = study.cells, Examiner(store, placement.own(chosen))
         examiner.check(stored, cells)

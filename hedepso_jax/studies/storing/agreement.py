@@ -9,6 +9,7 @@ from typing import NoReturn
 import numpy as np
 
 from hedepso_jax.algorithms import registry
+from hedepso_jax.algorithms.auto.algorithm import Auto
 from hedepso_jax.core import trees
 from hedepso_jax.core.settings import UNSET, Settings, defaulted
 from hedepso_jax.runner import samples
@@ -150,6 +151,14 @@ def under_stored_rules(stored: list[Record], contenders: list[Contender]) -> lis
     ]
 
 
+def in_stored_revision(stored: list[Record], contender: Contender) -> Contender:
+    """An "auto" with nothing left to run stands for the revision that made its stored runs."""
+    own = (each for each in stored if each["algorithm"] == contender.label)
+    revision = next((each["settings"].get("revision") for each in own), None)
+    is_auto = isinstance(contender.algorithm, Auto)
+    return contender.in_revision(revision) if revision and is_auto else contender
+
+
 def in_stored_precision(stored: list[Record], study: Study) -> Study:
     """A study that names no precision goes on in that of the stored runs on its problems."""
     cases = {cell.key[1:] for cell in study.cells}
@@ -161,7 +170,8 @@ def in_stored_precision(stored: list[Record], study: Study) -> Study:
 
 def check_selection(stored: Record, cell: Cell, source: object) -> None:
     """Refuse to pass stored runs off as those of a study that asks for others."""
-    found = _of_algorithm(stored, *under_stored_rules([stored], [cell.contender]))
+    contender = in_stored_revision([stored], cell.contender)
+    found = _of_algorithm(stored, *under_stored_rules([stored], [contender]))
     if found := found or _difference(stored, cell.protocol, cell.protocol):
         raise ValueError(f"{_holds(source, cell.key, found)} Change that back in the study.")
 
@@ -178,9 +188,11 @@ def refuse(store: Store, stored: Record, difference: str, of: str) -> NoReturn:
         "problem": f"use another folder, or delete {store.path / 'cells' / '*' / path.name}",
         "cell": "or use another folder",
     }[of]
-    raise ValueError(
-        f"{_holds(store.path, key_of(stored), difference)} Change that back, {remedy}."
+    is_revised = difference.startswith("revision =")
+    remedy = (
+        f"To add runs of today's method, {remedy}" if is_revised else f"Change that back, {remedy}"
     )
+    raise ValueError(f"{_holds(store.path, key_of(stored), difference)} {remedy}.")
 
 
 def records_of(shelves: Iterable[Shelf]) -> list[Record]:

@@ -42,7 +42,7 @@ def line(p, t, y):
     return jnp.sum((p[0] * t + p[1] - y) ** 2)
 
 
-def test_changed_data_are_never_stale(driver):
+def test_changed_data_are_never_stale(loop):
     class Fit:
         def loss(self, p):
             return line(p, T, self.y)

@@ -63,7 +63,9 @@ class LSHADE(Rival):
     block_size: int | None = setting(None, 1, limits.MAX_POPULATION)
 
     least_population: ClassVar[int] = 4
-    _points_a_step: ClassVar[int] = 6  # its blocks are small
+
+    def _count_steps(self, dim: int, evaluations: float) -> float:
+        return evaluations / 6  # its blocks are small
 
     def size(self, dim: int) -> int:
         return shrinking.first_size(self.population_size, 18 * dim, self.final_size)

@@ -72,9 +72,9 @@ class DMOA(Rival):
 
     def phases(self) -> Sequence[Phase]:
         return (
-            (self._propose_alphas, self._accept_alphas),
-            (self._propose_scouts, self._accept_scouts),
-            (self._propose_exchange, self._accept_exchange),
+            Phase(self._propose_alphas, self._accept_alphas),
+            Phase(self._propose_scouts, self._accept_scouts),
+            Phase(self._propose_exchange, self._accept_exchange),
         )
 
     def _moves(self, position: jax.Array, movers: jax.Array, context: Context) -> jax.Array:

@@ -2,25 +2,35 @@
 
 import math
 from collections.abc import Sequence
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from hedepso_jax.algorithms.rivals import Rival
 from hedepso_jax.algorithms.rivals.swarms import swarm
-from hedepso_jax.core import compare, limits
+from hedepso_jax.core import branches, compare, limits
 from hedepso_jax.core.compare import Score
-from hedepso_jax.core.ledger import Ledger
 from hedepso_jax.core.settings import setting
 from hedepso_jax.core.trees import take, where
-from hedepso_jax.descent import drive, lbfgs
-from hedepso_jax.descent.polish import LBFGS, Polish
+from hedepso_jax.local import lanes
+from hedepso_jax.local.lanes import Lanes
+from hedepso_jax.local.quasi_newton import QuasiNewton
 from hedepso_jax.operators import indices, mutation, sampling
-from hedepso_jax.problem.driver import Driver
-from hedepso_jax.problem.space import Space
-from hedepso_jax.search import engine
-from hedepso_jax.search.records import Context, Phase, Proposal, State
+from hedepso_jax.search import descending, engine
+from hedepso_jax.search.polish import LBFGS, Polish
+from hedepso_jax.search.records import Context, Phase, Proposal, Stage, State, Traits
+
+_DESCENT = QuasiNewton()
+
+
+class Refining(NamedTuple):
+    """The local search of the leader `member`, until `limit` is spent. So many are `waiting`."""
+
+    lanes: Lanes
+    member: jax.Array
+    limit: jax.Array
+    waiting: jax.Array
 
 
 class DMSDLPSOState(swarm.SwarmState):
@@ -28,6 +38,7 @@ class DMSDLPSOState(swarm.SwarmState):
 
     seats: jax.Array
     exemplar: jax.Array | None
+    refining: Refining | None
 
 
 class DMSDLPSO(Rival):
@@ -39,7 +50,7 @@ class DMSDLPSO(Rival):
     2005). F, CR and `write_back` are unconfirmed. A particle outside the box is not evaluated.
 
     Departures: the local searches are L-BFGS within the box, where the parent has MATLAB's
-    unbounded `fminunc`. The periodic one is left out with constraints, and in ask/tell. The parent
+    unbounded `fminunc`. The periodic one is left out with constraints or noise. The parent
     spends what the last search leaves on a global-best swarm; here it stays unspent.
 
     Args:
@@ -75,16 +86,21 @@ class DMSDLPSO(Rival):
     least_population: ClassVar[int] = 3  # a particle and two others
 
     def start(self, state: State, context: Context) -> DMSDLPSOState:
+        zero, refining = jnp.zeros((), jnp.int32), None
+        if _refines(context.traits):
+            idle = lanes.begin(_DESCENT, state.position[:1], state.score[0], False)
+            refining = Refining(idle, zero, zero, zero)
         return DMSDLPSOState.extending(
             swarm.start(state, context, self.speed_limit),
             seats=jnp.arange(self.population_size, dtype=jnp.int32),
             exemplar=None if self.write_back else state.position,
+            refining=refining,
         )
 
     def phases(self) -> Sequence[Phase]:
         return (
-            (self._propose_trials, self._accept_trials),
-            (self._propose_moves, self._accept_moves),
+            Phase(self._propose_trials, self._accept_trials),
+            Phase(self._propose_moves, self._accept_moves),
         )
 
     def _leaders(self, seats: jax.Array, score: Score, context: Context) -> jax.Array:
@@ -97,7 +113,7 @@ class DMSDLPSO(Rival):
     def _propose_trials(self, state: DMSDLPSOState, context: Context) -> Proposal:
         """Cross each personal best with its leader + F·(the difference of two others)."""
         random, size, pbest = context.random, self.population_size, state.pbest
-        # Regrouping waits until now, so that `_refine` sees the groups of its generation.
+        # Regrouping waits until now, so that a local search sees the groups of its generation.
         regroups = state.ledger.nit % self.regroup_period == 0
         seats = jnp.where(regroups, sampling.permutation(random, size), state.seats)
         leader = take(self._leaders(seats, state.pbest_score, context), seats // self.subswarm_size)
@@ -127,63 +143,57 @@ class DMSDLPSO(Rival):
     def _accept_moves(
         self, state: DMSDLPSOState, proposal: Proposal, score: Score, context: Context
     ) -> DMSDLPSOState:
-        return swarm.land(state, proposal, score, context)[0]
-
-    def _refine(self, driver: Driver, state: DMSDLPSOState) -> DMSDLPSOState:
-        if driver.is_constrained:
+        state = swarm.land(state, proposal, score, context)[0]
+        if state.refining is None:
             return state
-        is_due = driver.call(_is_due, self, driver.space, state.ledger)
+        is_due = (state.ledger.nit % self.refine_period == 0) & context.space.is_continuous().any()
+        waiting = jnp.where(is_due, self._count_refined(), 0)
+        return self._next_leader(state, state.refining._replace(waiting=waiting), context)
 
-        def refine_leader(queue: _Queue) -> _Queue:
-            course, first = driver.call(_begin_descent, self, driver.space, queue)
-            return driver.call(_end_descent, queue, drive.descend(driver, course, first))
+    def _count_refined(self) -> jax.Array:
+        return sampling.count_up(self.refine_share, -(-self.population_size // self.subswarm_size))
 
-        def refine_leaders(state: DMSDLPSOState) -> DMSDLPSOState:
-            first = driver.call(_line_up, self, driver.space, state, is_due)
-            return driver.loop(
-                lambda queue: driver.read(queue.done) < driver.read(queue.length),
-                refine_leader,
-                first,
-            ).state
+    def _next_leader(self, state: Any, own: Refining, context: Context) -> DMSDLPSOState:
+        """Unless a local search is running, begin that of the next leader, from the best."""
+        ledger, cost = state.ledger, engine.point_cost(context.space, state.ledger, True)
 
-        return driver.when(is_due, refine_leaders, state)
+        def is_due(own: Refining) -> jax.Array:
+            return (own.waiting > 0) & ~own.lanes.is_running[0] & (self.refine_evals >= cost)
 
+        def begin(own: Refining) -> Refining:
+            leaders = self._leaders(state.seats, state.pbest_score, context)
+            order = context.order(take(state.pbest_score, leaders))
+            member = take(leaders, take(order, self._count_refined() - own.waiting))
+            start = context.space.to_variables(take(state.pbest, member[None]))
+            limit = ledger.spent + jnp.minimum(
+                self.refine_evals, ledger.search_evals - ledger.spent
+            )
+            first = lanes.begin(_DESCENT, start, ledger.best_score)
+            return Refining(first, member, limit.astype(jnp.int32), own.waiting - 1)
 
-class _Queue(NamedTuple):
-    """The leaders from the best, of which the first `length` get a local search."""
+        return state.replace(refining=branches.when_due_and_cheap((is_due, begin), own))
 
-    state: DMSDLPSOState
-    leaders: jax.Array
-    length: jax.Array
-    done: jax.Array
+    def _refined(self, state: Any, after: Lanes, context: Context) -> DMSDLPSOState:
+        own, cost = state.refining, engine.point_cost(context.space, state.ledger, True)
+        is_member = jnp.arange(len(state.pbest), dtype=jnp.int32) == own.member
+        wins = is_member & compare.better(after.score, state.pbest_score)
+        after = after._replace(
+            is_running=after.is_running & (own.limit - state.ledger.spent >= cost)
+        )
+        state = swarm.remember(state, wins, after.x, after.score)
+        return self._next_leader(state, own._replace(lanes=after), context)
 
+    @property
+    def _gradient(self) -> str:
+        return "finite"
 
-def _is_due(algorithm: DMSDLPSO, space: Space, ledger: Ledger) -> jax.Array:
-    return (ledger.nit % algorithm.refine_period == 0) & space.is_continuous().any()
-
-
-def _line_up(algorithm: DMSDLPSO, space: Space, state: DMSDLPSOState, is_due: jax.Array) -> _Queue:
-    context = engine.context_of(space, state)
-    leaders = algorithm._leaders(state.seats, state.pbest_score, context)
-    leaders = take(leaders, context.order(take(state.pbest_score, leaders)))
-    # Under vmap this runs when it is not due too, and must then spend nothing.
-    count = jnp.where(is_due, sampling.count_up(algorithm.refine_share, len(leaders)), 0)
-    return _Queue(state, leaders, count, jnp.zeros_like(count))
-
-
-def _begin_descent(
-    algorithm: DMSDLPSO, space: Space, queue: _Queue
-) -> tuple[drive.Course[lbfgs.Walk], drive.Progress[lbfgs.Walk]]:
-    ledger = queue.state.ledger
-    start = space.to_variables(take(queue.state.pbest, take(queue.leaders, queue.done)))
-    limit = ledger.spent + jnp.minimum(algorithm.refine_evals, ledger.search_evals - ledger.spent)
-    course = drive.Course(lbfgs.LimitedMemory(), space, limit.astype(jnp.int32), "finite")
-    return course, drive.begin(course, ledger, start)
+    def _stages(self, traits: Traits) -> Sequence[Stage]:
+        if not _refines(traits):
+            return super()._stages(traits)
+        phase = descending.phase(_DESCENT, lambda state: state.refining.lanes, self._refined)
+        refining = Stage([phase], lambda s: s.refining.lanes.is_running[0], is_generation=False)
+        return [refining, *super()._stages(traits)]
 
 
-def _end_descent(queue: _Queue, last: drive.Progress[lbfgs.Walk]) -> _Queue:
-    state, walk = queue.state.replace(ledger=last.ledger), last.walk
-    is_member = jnp.arange(len(state.pbest), dtype=jnp.int32) == take(queue.leaders, queue.done)
-    wins = is_member & compare.better(walk.score, state.pbest_score)
-    state = swarm.remember(state, wins, walk.x[None], walk.score[None])
-    return queue._replace(state=state, done=queue.done + 1)
+def _refines(traits: Traits) -> bool:
+    return not (traits.is_constrained or traits.is_noisy)

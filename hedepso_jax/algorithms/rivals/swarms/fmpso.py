@@ -11,8 +11,8 @@ from hedepso_jax.algorithms.rivals.swarms import swarm
 from hedepso_jax.core.compare import Score
 from hedepso_jax.core.settings import setting
 from hedepso_jax.core.trees import take, where
-from hedepso_jax.descent.polish import LBFGS, Polish
 from hedepso_jax.operators import flight, sampling
+from hedepso_jax.search.polish import LBFGS, Polish
 from hedepso_jax.search.records import Context, Proposal, State
 
 # Rows are leaders, ramblers and followers. Columns are the own, global and neighbourhood bests.

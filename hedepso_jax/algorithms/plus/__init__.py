@@ -1,1 +1,0 @@
-"""HeDE-PSO Plus."""

@@ -1,1 +1,0 @@
-"""Local searches: descents that ask for points, and the polishes that are built from them."""
