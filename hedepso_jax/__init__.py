@@ -21,6 +21,7 @@ from hedepso_jax.problem.variables import Choice, Free, Integer, Log, Periodic
 from hedepso_jax.runner.asktell import AskTell
 from hedepso_jax.runner.devices.placement import use_all_cores
 from hedepso_jax.runner.minimize import minimize
+from hedepso_jax.runner.scipy_method import scipy_method
 from hedepso_jax.search.algorithm import Algorithm
 from hedepso_jax.search.bfgs import BFGS
 from hedepso_jax.search.polish import LBFGS
@@ -61,6 +62,7 @@ __all__ = [
     "least_squares",
     "minimize",
     "noisy",
+    "scipy_method",
     "studies",
     "suites",
     "use_all_cores",

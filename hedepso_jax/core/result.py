@@ -10,6 +10,7 @@ import numpy as np
 from hedepso_jax.core import (
     checks,
     result_file,
+    result_frame,
     result_plot,
     result_text,
     trees,
@@ -20,6 +21,7 @@ from hedepso_jax.core.types import PyTree
 __all__ = ["History", "Result", "Status"]
 
 if TYPE_CHECKING:
+    import pandas as pd
     from matplotlib.axes import Axes
 
 
@@ -103,6 +105,13 @@ class Result(ResultFields):
         if self.fun.size == 0:
             raise ValueError("This result holds no runs to plot.")
         return result_plot.draw(self.history, ax, style)
+
+    def to_frame(self) -> "pd.DataFrame":
+        """A pandas table with a row for each run, and a column for each variable and figure."""
+        names = "fun", "violation", "success", "nfev"
+        figures = {name: getattr(self, name) for name in names}
+        variables = result_frame.columns(self.x, self.fun.ndim)
+        return result_frame.of_runs(self.fun.shape, variables, figures)
 
     def __repr__(self) -> str:
         if summary := self._summary():

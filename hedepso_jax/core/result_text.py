@@ -145,16 +145,23 @@ def _flagged(flags: list[tuple[str, np.ndarray]]) -> Iterator[str]:
 
 def named_arrays(tree: PyTree) -> list[tuple[str, np.ndarray]]:
     leaves = ((path, on_host(leaf)) for path, leaf in named.leaves_as_written(tree))
-    return [(_name(path), leaf) for path, leaf in leaves if isinstance(leaf, np.ndarray)]
+    return [
+        (_shortened(name_of(path)), leaf) for path, leaf in leaves if isinstance(leaf, np.ndarray)
+    ]
 
 
-def _name(path: tuple[Any, ...]) -> str:
-    """As in layers[0].weight, on one short line."""
+def name_of(path: tuple[Any, ...]) -> str:
+    """As in layers[0].weight."""
     name = ""
     for step in path:
         key = getattr(step, "key", getattr(step, "name", None))
         is_word = isinstance(key, str) and key
         name += "." * bool(name) + str(key) if is_word else (name == "") * "x" + str(step)
+    return name
+
+
+def _shortened(name: str) -> str:
+    """On one short line."""
     name = "".join(letter if letter.isprintable() else repr(letter)[1:-1] for letter in name)
     kept = (_LONGEST_NAME - 3) // 2
     return name if len(name) <= _LONGEST_NAME else f"{name[:kept]}...{name[-kept:]}"

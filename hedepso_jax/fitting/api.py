@@ -13,8 +13,8 @@ from hedepso_jax.core import checks, flags, trees
 from hedepso_jax.core.types import PyTree, Real
 from hedepso_jax.fitting import data, misfit, probing
 from hedepso_jax.fitting.appraisal import Appraiser
-from hedepso_jax.fitting.plot import Source
 from hedepso_jax.fitting.result import Fit
+from hedepso_jax.fitting.source import Source
 from hedepso_jax.problem import losses
 from hedepso_jax.problem.bounds import Bounds, as_box
 from hedepso_jax.problem.noisy import Noisy

@@ -101,6 +101,9 @@ class Appraiser:
             "covariance": found.covariance[..., order, :][..., order],
             "undetermined": layout.unflatten(found.undetermined),
             "reduced_chi2": found.reduced_chi2,
+            "dof": found.dof,
+            "aic": found.aic,
+            "bic": found.bic,
             "rivals": None if result.minima is None else found.rivals,
             "doubts": found.doubts | (is_unfinished * np.int32(Doubt.UNFINISHED)),
         }

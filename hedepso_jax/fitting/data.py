@@ -96,7 +96,7 @@ def _read_numbers(given: PyTree, name: str) -> Samples:
     return Samples(jax.tree.map(lambda leaf: _as_floats(_as_array(leaf), name), tree), has_rows)
 
 
-def _read_predictors(given: PyTree) -> Samples:
+def read_predictors(given: PyTree) -> Samples:
     """Whole numbers become floats, since their powers would overflow without a word."""
     has_rows = rows.is_each(given)
     x = given.rows if has_rows else given
@@ -273,7 +273,7 @@ def check_size(measured: Data) -> None:
 def read(x: PyTree, y: PyTree, sigma: PyTree, nan_policy: str) -> Data:
     """Check the arguments of `fit`."""
     omits = checks.choose(nan_policy, ("raise", "omit"), "nan_policy") == "omit"
-    predictors, values = _read_predictors(x), _read_numbers(y, "y")
+    predictors, values = read_predictors(x), _read_numbers(y, "y")
     if not any(np.prod(shape) for shape in _shapes(values)):
         raise ValueError("y is empty. Give the measured values as the third argument of hp.fit.")
     deviations, matrix = _read_sigma(sigma, values)

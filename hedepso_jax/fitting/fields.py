@@ -20,6 +20,9 @@ class FitFields(ResultFields):
     covariance: jax.Array | None = None
     undetermined: PyTree = None
     reduced_chi2: jax.Array | None = None
+    dof: jax.Array | None = None
+    aic: jax.Array | None = None
+    bic: jax.Array | None = None
     rivals: jax.Array | None = None
     doubts: jax.Array | None = None  # internal: the flags that `doubt` puts in words
 

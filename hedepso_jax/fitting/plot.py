@@ -1,17 +1,17 @@
 """The data, the fit and the residuals. Matplotlib is imported only when they are drawn."""
 
+import functools
 from collections.abc import Callable, Iterator
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
 
-from hedepso_jax.core import flags, named, result_plot, tracing, trees
+from hedepso_jax.core import result_plot, trees
 from hedepso_jax.core.types import PyTree
-from hedepso_jax.fitting import data, misfit
-from hedepso_jax.problem.host import HostFunction
-from hedepso_jax.problem.outputs import flat_residuals, value_and_extras
-from hedepso_jax.problem.problem import Problem
+from hedepso_jax.fitting.propagation import in_a_row, shaped
+from hedepso_jax.fitting.source import Source
+from hedepso_jax.problem.outputs import flat_residuals
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -19,40 +19,6 @@ if TYPE_CHECKING:
 _GRID = 500
 _MANY = 500  # points, beyond which they are small and have no error bars
 _MOST_SERIES = 10
-
-
-class Source(NamedTuple):
-    """What a fit was made from. `rows` has the row of each of its runs."""
-
-    problem: Problem
-    rows: np.ndarray
-    model: Callable[..., Any] | None = None
-
-
-def _called(
-    function: Callable[..., Any], has_aux: bool, dtype: np.dtype, params: PyTree, *args: PyTree
-) -> PyTree:
-    if not isinstance(function, HostFunction):
-        structures = []
-
-        def leaves() -> list[Any]:
-            output = function(named.map_in_order(jax.numpy.asarray, params), *args)
-            found, rebuild = trees.flatten(value_and_extras(output)[0] if has_aux else output)
-            structures.append(rebuild)
-            return found
-
-        with flags.turned_off(), flags.in_precision(dtype):
-            traced = tracing.trace(leaves)
-            return structures[0](jax.device_get(jax.core.eval_jaxpr(traced.jaxpr, traced.consts)))
-    if function.vectorized:
-        output = function.fun.content(
-            named.map_in_order(lambda leaf: np.asarray(leaf)[None], params), *args
-        )
-        return jax.tree.map(
-            lambda leaf: leaf[0], value_and_extras(output)[0] if has_aux else output
-        )
-    output = function(params, *args)
-    return value_and_extras(output)[0] if has_aux else output
 
 
 def _series(tree: PyTree, y: PyTree, length: int, x_size: int) -> Iterator[tuple[str, np.ndarray]]:
@@ -118,10 +84,13 @@ def draw(
     source: Source, params: PyTree, dtype: np.dtype, axes: "Axes | None", style: dict[str, Any]
 ) -> "Axes":
     """Residuals are data less fit, in units of sigma if that was given."""
-    problem, row = source.problem, int(source.rows)
-    args = problem.args_of_row(row)
+    args = source.problem.args_of_row(int(source.rows))
+
+    def at_answer(function: Callable[..., PyTree]) -> PyTree:
+        return shaped(source.at_each(function, in_a_row(params, 0), dtype), ())
+
     if source.model is None:
-        residuals = flat_residuals(_called(problem.fun, problem.has_aux, dtype, params, *args), np)
+        residuals = flat_residuals(at_answer(source.residuals), np)
         axes = result_plot.checked(axes)
         axes.axhline(0, color="0.6", linewidth=0.8)
         axes.plot(residuals, **_dots(len(residuals)) | style)
@@ -129,10 +98,7 @@ def draw(
         return axes
 
     def predict(x: PyTree) -> PyTree:
-        assert source.model is not None
-        return data.stacked(
-            _called(source.model, problem.has_aux, dtype, params, x, *args[misfit.DATA_ARGS :])
-        )
+        return at_answer(functools.partial(source.curve, x))
 
     x, y, weights = args[:3]
     is_line = trees.is_numeric(x) and np.size(x) == max(np.shape(x), default=0) > 0

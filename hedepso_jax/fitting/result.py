@@ -1,17 +1,22 @@
 """What a fit returns."""
 
 import dataclasses
+import functools
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, Self
 
+import jax
 import numpy as np
 
-from hedepso_jax.core import checks, result_rows, result_text, trees
+from hedepso_jax.core import checks, result_frame, result_rows, result_text, trees
 from hedepso_jax.core.result import Result
-from hedepso_jax.fitting import plot, report
+from hedepso_jax.core.types import PyTree
+from hedepso_jax.fitting import data, plot, propagation, report
 from hedepso_jax.fitting.fields import FitFields
-from hedepso_jax.fitting.plot import Source
+from hedepso_jax.fitting.source import Source, computed
 
 if TYPE_CHECKING:
+    import pandas as pd
     from matplotlib.axes import Axes
 
 
@@ -29,6 +34,9 @@ class Fit(FitFields, Result):
         covariance: a matrix, with the parameters in the order of the bounds.
         undetermined: in the structure of `x`, whether the error is wider than the bounds.
         reduced_chi2: `fun` for each degree of freedom.
+        dof: the degrees of freedom: the samples, less the parameters that they determine.
+        aic, bic: Akaike's and the Bayesian information criterion. Of two models for the same
+            data, the lower is the better.
         rivals: for each of `minima`, whether it lies elsewhere and fits about as well.
 
     Example:
@@ -51,17 +59,71 @@ class Fit(FitFields, Result):
         Returns:
             The Axes of the data.
         """
-        source: Source | None = vars(self).get("_source")
-        if source is None:
-            raise ValueError(
-                "This fit does not hold its model and data: saving, pickling and JAX's "
-                "transformations leave them behind. Plot the result of the call itself."
-            )
+        source = self._needed_source()
         if self.fun.size == 0 or len(np.unique(source.rows)) > 1:
             raise ValueError("Choose one row to plot, as in found[0].plot().")
         if self.fun.ndim:
             return self.best().plot(ax, **style)
         return plot.draw(source, self.x, self.fun.dtype, ax, style)
+
+    @property
+    def residuals(self) -> PyTree:
+        """(y - model)/sigma, in the structure of y, with NaN at its gaps.
+
+        A matrix of sigma is left out. After `least_squares` they are your function's own.
+        """
+        source, params = self._needed_source(), propagation.in_a_row(self.x, self.fun.ndim)
+        found = source.at_each(source.residuals, params, self.fun.dtype)
+        return propagation.shaped(found, self.fun.shape)
+
+    def predict(self, x: PyTree) -> tuple[PyTree, PyTree]:
+        """The fitted model at new values of the predictor, and its standard errors.
+
+        These are the errors of the curve, without the scatter of new data around it.
+
+        Args:
+            x: in any form that `fit` takes. Many fits all get the same.
+        """
+        source, predictors = self._needed_source(), data.read_predictors(x)
+        if source.model is None:
+            raise ValueError("least_squares has no model to predict with. Use found.derive.")
+        if predictors.has_rows:
+            raise ValueError("predict takes one x for all fits. For one fit, use found[i].predict.")
+        at_each = functools.partial(source.at_each, dtype=self.fun.dtype)
+        curve = functools.partial(source.curve, predictors.tree)
+        return propagation.propagate(self, curve, at_each, source.problem.is_host)
+
+    def derive(self, function: Callable[[PyTree], PyTree]) -> tuple[PyTree, PyTree]:
+        """The value of `function(params)`, which is written with JAX, and its standard error."""
+
+        def at_each(of_one: Callable[..., PyTree], values: np.ndarray) -> PyTree:
+            return computed(lambda: jax.vmap(of_one)(values), self.fun.dtype)
+
+        return propagation.propagate(self, function, at_each, is_host=False)
+
+    def _needed_source(self) -> Source:
+        if (source := vars(self).get("_source")) is None:
+            raise ValueError(
+                "This fit does not hold its model and data: saving, pickling and JAX's "
+                "transformations leave them behind. Use the result of the call itself."
+            )
+        return source
+
+    def to_frame(self) -> "pd.DataFrame":
+        """A pandas table. Of one fit it has a row for each parameter, with "value" and "stderr".
+
+        Of many it has a row for each, in which a parameter "size" has its error as "size_stderr".
+        """
+        import pandas as pd
+
+        values, errors = (result_frame.columns(t, self.fun.ndim) for t in (self.x, self.stderr))
+        if not self.fun.ndim:
+            rows = {name: (values[name][0], errors.get(name, [np.nan])[0]) for name in values}
+            return pd.DataFrame.from_dict(rows, "index", columns=["value", "stderr"])
+        variables = values | {f"{name}_stderr": error for name, error in errors.items()}
+        names = "fun", "reduced_chi2", "success", "in_doubt"
+        figures = {name: each for name in names if (each := getattr(self, name)) is not None}
+        return result_frame.of_runs(self.fun.shape, variables, figures)
 
     def _from(self, source: Source | None) -> Self:
         """The source is no part of the pytree, so it never reaches a trace or a file."""

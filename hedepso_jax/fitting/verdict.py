@@ -30,6 +30,9 @@ class Verdict(NamedTuple):
     at_bounds: Array
     undetermined: Array
     reduced_chi2: Array
+    dof: Array
+    aic: Array
+    bic: Array
     rivals: Array
     doubts: Array
 
@@ -63,7 +66,8 @@ def judge(problem: Problem, answers: Answers, slopes: Slopes, is_absolute: bool)
     spread = uncertainty.spread_of(columns, equalities, is_continuous, values, sizes, least)
 
     is_whole = ~is_continuous & numpy.less(low, high)
-    freedom = size - answers.omitted - spread.rank - is_whole.sum()
+    samples, fitted = size - answers.omitted, spread.rank + is_whole.sum()
+    freedom = samples - fitted
     reduced = numpy.where(is_valid & (freedom > 0), answers.fun / freedom, np.nan)
     variance = numpy.ones_like(reduced) if is_absolute else reduced
     covariance = spread.covariance * variance[:, None, None]
@@ -90,7 +94,11 @@ def judge(problem: Problem, answers: Answers, slopes: Slopes, is_absolute: bool)
     is_blank = is_unseen | is_on | is_whole[None] | ~is_valid[:, None]
     covariance = _blanked(covariance, is_blank, is_unseen, numpy.equal(low, high))
     stderr = numpy.sqrt(_diagonal(covariance))
-    return Verdict(stderr, covariance, is_on, is_loose, reduced, rivals, doubts.astype(np.int32))
+    # Twice the negative log-likelihood, up to a constant. An unknown variance is fitted too.
+    deviance = answers.fun if is_absolute else samples * numpy.log(answers.fun / samples)
+    criteria = freedom, deviance + 2 * fitted, deviance + numpy.log(samples) * fitted
+    flags = is_on, is_loose
+    return Verdict(stderr, covariance, *flags, reduced, *criteria, rivals, doubts.astype(np.int32))
 
 
 def squarable() -> tuple[float, float]:

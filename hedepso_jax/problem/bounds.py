@@ -112,7 +112,8 @@ def _length(rows: Any) -> int:
 def _named(node: Any) -> PyTree:
     if isinstance(node, Mapping):
         return Named((name, _named(part)) for name, part in node.items())
-    return _read(node)
+    is_number = isinstance(node, numbers.Number) or getattr(node, "shape", None) == ()
+    return _read((node, node) if is_number else node)
 
 
 def _box_of(entries: PyTree) -> Box:

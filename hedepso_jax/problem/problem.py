@@ -226,10 +226,12 @@ class Problem:
 
     def args_of_row(self, row: int = 0) -> tuple[Any, ...]:
         """The very objects that were given, with one row in the place of each `each`."""
+        return self.args_with([array[row].copy() for array in self.table or []])
+
+    def args_with(self, row: rows.Table) -> tuple[Any, ...]:
+        """The same, for a row that is given by its arrays."""
         args = vars(self).get("_given_args", self.args)
-        if self.table is None:
-            return args
-        return rows.filled(args, (array[row].copy() for array in self.table), is_bare=True)
+        return args if self.table is None else rows.filled(args, row, is_bare=True)
 
     def refuse_rows(self, where: str) -> None:
         """Raise if this stands for many problems."""
