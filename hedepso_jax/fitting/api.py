@@ -87,7 +87,7 @@ def _solve(
         return found
     shape, count = found.fun.shape, len(problem.table[0]) if problem.table else 1
     rows = np.arange(math.prod(shape)).reshape(shape) // (math.prod(shape) // count)
-    return found._from(source._replace(rows=rows))
+    return found._from(source._replace(rows=rows, is_absolute=bool(is_absolute)))
 
 
 @_explaining_keywords

@@ -9,6 +9,8 @@ import numpy as np
 
 from hedepso_jax.core import result_plot, trees
 from hedepso_jax.core.types import PyTree
+from hedepso_jax.fitting import propagation
+from hedepso_jax.fitting.fields import FitFields
 from hedepso_jax.fitting.propagation import in_a_row, shaped
 from hedepso_jax.fitting.source import Source
 from hedepso_jax.problem.outputs import flat_residuals
@@ -41,11 +43,17 @@ def _series(tree: PyTree, y: PyTree, length: int, x_size: int) -> Iterator[tuple
             yield f"{label} imaginary".strip(), curve.imag if np.iscomplexobj(curve) else curve
 
 
+def _is_geometric(x: np.ndarray) -> bool:
+    """Whether a linear axis would crowd half of the samples into its first twentieth."""
+    return bool(x.min() > 0 and np.median(x) < x.max() / 20)
+
+
 def _smooth(
     predict: Callable[[Any], PyTree], x: np.ndarray, y: PyTree, at_data: list[np.ndarray]
 ) -> tuple[np.ndarray, list[np.ndarray]]:
     """The curves on a finer grid, if the model gives the same values there. Not every one can."""
-    order, grid = np.argsort(x), np.union1d(x, np.linspace(x.min(), x.max(), _GRID))
+    spaced = np.geomspace if _is_geometric(x) else np.linspace
+    order, grid = np.argsort(x), np.union1d(x, spaced(x.min(), x.max(), _GRID))
     if len(x) < _GRID:
         try:
             curves = [curve for _, curve in _series(predict(grid), y, len(x), len(grid))]
@@ -80,14 +88,12 @@ def _dots(count: int) -> dict[str, Any]:
     }
 
 
-def draw(
-    source: Source, params: PyTree, dtype: np.dtype, axes: "Axes | None", style: dict[str, Any]
-) -> "Axes":
+def draw(source: Source, found: FitFields, axes: "Axes | None", style: dict[str, Any]) -> "Axes":
     """Residuals are data less fit, in units of sigma if that was given."""
     args = source.problem.args_of_row(int(source.rows))
 
     def at_answer(function: Callable[..., PyTree]) -> PyTree:
-        return shaped(source.at_each(function, in_a_row(params, 0), dtype), ())
+        return shaped(source.at_each(function, in_a_row(found.x, 0), found.fun.dtype), ())
 
     if source.model is None:
         residuals = flat_residuals(at_answer(source.residuals), np)
@@ -109,11 +115,19 @@ def draw(
     )
     is_line = is_line and all(len(curve) == length for curve in measured)
     places = [np.ravel(x) if is_line else np.arange(len(curve)) for curve in measured]
-    grids, curves = places, list(fitted)
+    grids, curves, is_finer = places, list(fitted), False
     if is_line:
         grid, curves = _smooth(predict, places[0], y, curves)
-        grids = [grid] * len(curves)
+        grids, is_finer = [grid] * len(curves), not np.array_equal(grid, np.sort(places[0]))
+    bands = [np.zeros(len(curve)) for curve in curves]
+    if found.covariance is not None:
+        errors = propagation.predict(found, source, grid if is_finer else x)[1]
+        order = np.argsort(places[0]) if is_line and not is_finer else slice(None)
+        series = _series(errors, y, length, len(grid) if is_finer else length)
+        bands = [band[order] for _, band in series]
     has_sigma = any(np.any((weight != 0) & (weight != 1)) for weight in weights)
+    if has_sigma and not source.is_absolute and 0 < np.float64(found.reduced_chi2) < np.inf:
+        weights = tuple(weight / np.sqrt(np.float64(found.reduced_chi2)) for weight in weights)
 
     top, bottom = _panels(axes)
     bottom.axhline(0, color="0.6", linewidth=0.8)
@@ -127,8 +141,12 @@ def draw(
             {"color": "C1", "label": "fit"} if is_alone else {"color": f"C{number}"}
         )
         line["zorder"] = 3
-        top.plot(grids[number], curves[number], **line | style)
+        (drawn,) = top.plot(grids[number], curves[number], **line | style)
+        edges = curves[number] - bands[number], curves[number] + bands[number]
+        top.fill_between(grids[number], *edges, color=drawn.get_color(), alpha=0.25, linewidth=0)
         bottom.plot(at, (values - fitted[number][kept]) * weight, alpha=0.6, **look)
+    if is_line and _is_geometric(places[0]):
+        top.set_xscale("log")
     top.set_ylabel(top.get_ylabel() or "y")
     top.legend()
     bottom.set(xlabel="x" if is_line else "sample", ylabel="residual" + " / σ" * has_sigma)

@@ -10,6 +10,7 @@ import numpy as np
 from hedepso_jax.core import named
 from hedepso_jax.core.types import Array, PyTree
 from hedepso_jax.fitting.fields import FitFields
+from hedepso_jax.fitting.source import Source
 from hedepso_jax.problem.layout import Layout
 
 # Applies a function of one fit's flat parameters, and of whatever else it has, to every fit.
@@ -92,3 +93,9 @@ def propagate(
             slopes = jax.tree.map(lambda a, b: np.where(np.isfinite(a), a, b), own, rough)
         errors = jax.tree.map(functools.partial(_error, covariance), slopes)
     return shaped(values, found.fun.shape), shaped(errors, found.fun.shape)
+
+
+def predict(found: FitFields, source: Source, x: PyTree) -> tuple[PyTree, PyTree]:
+    """The model at the predictor `x`, and its errors."""
+    at_each = functools.partial(source.at_each, dtype=found.fun.dtype)
+    return propagate(found, functools.partial(source.curve, x), at_each, source.problem.is_host)

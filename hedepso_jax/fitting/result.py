@@ -1,7 +1,6 @@
 """What a fit returns."""
 
 import dataclasses
-import functools
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, Self
 
@@ -49,6 +48,8 @@ class Fit(FitFields, Result):
     def plot(self, ax: "Axes | None" = None, **style: Any) -> "Axes":
         """Draw the data and the fit, over a panel of the residuals. It needs matplotlib.
 
+        The band is one standard error of the curve. Without `absolute_sigma`, sigma is scaled to
+        the scatter of the residuals, as it is for the errors of the parameters.
         Of several runs it draws the best. After `least_squares` it draws the residuals alone.
         `hp.Result.plot(found)` draws the history of the search.
 
@@ -64,7 +65,7 @@ class Fit(FitFields, Result):
             raise ValueError("Choose one row to plot, as in found[0].plot().")
         if self.fun.ndim:
             return self.best().plot(ax, **style)
-        return plot.draw(source, self.x, self.fun.dtype, ax, style)
+        return plot.draw(source, self, ax, style)
 
     @property
     def residuals(self) -> PyTree:
@@ -89,9 +90,7 @@ class Fit(FitFields, Result):
             raise ValueError("least_squares has no model to predict with. Use found.derive.")
         if predictors.has_rows:
             raise ValueError("predict takes one x for all fits. For one fit, use found[i].predict.")
-        at_each = functools.partial(source.at_each, dtype=self.fun.dtype)
-        curve = functools.partial(source.curve, predictors.tree)
-        return propagation.propagate(self, curve, at_each, source.problem.is_host)
+        return propagation.predict(self, source, predictors.tree)
 
     def derive(self, function: Callable[[PyTree], PyTree]) -> tuple[PyTree, PyTree]:
         """The value of `function(params)`, which is written with JAX, and its standard error."""

@@ -36,6 +36,7 @@ class Source(NamedTuple):
     problem: Problem
     rows: np.ndarray
     model: Callable[..., Any] | None = None
+    is_absolute: bool = False  # whether sigma is in the units of y, and not only a weight
 
     def _call(self, function: Callable[..., Any], params: PyTree, *args: PyTree) -> PyTree:
         is_batched = isinstance(function, HostFunction) and function.vectorized

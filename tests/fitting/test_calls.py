@@ -140,7 +140,9 @@ def test_the_plot_has_the_data_a_smooth_fit_and_the_residuals():
     (grid, curve), x = top.lines[-1].get_data(), np.asarray(found.x)
     assert len(grid) > 400 and top.lines[-1].get_label() == "mine"
     np.testing.assert_allclose(curve, ringing(x, grid, np), atol=1e-12)
-    np.testing.assert_allclose(bottom.lines[-1].get_ydata(), (Y - ringing(x, T, np)) / 0.05)
+    misses = Y - ringing(x, T, np)
+    scatter = np.sqrt(misses @ misses / (len(Y) - len(x)))  # since sigma is only a weight
+    np.testing.assert_allclose(bottom.lines[-1].get_ydata(), misses / scatter)
 
 
 def test_a_model_that_depends_on_its_grid_is_drawn_at_the_data():

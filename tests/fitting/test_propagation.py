@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from matplotlib.figure import Figure
 
 import hedepso_jax as hp
 
@@ -81,3 +82,19 @@ def test_residuals_keep_the_order_and_the_gaps_of_the_data():
 def test_a_complex_parameter_on_a_bound_is_not_taken_to_be_exact():
     found = fitted(lambda p, t: p["z"] + 0 * t, Y[0] + 1j * Y[1], {"z": (-9 - 9j, 9 + 1j)})
     assert np.isnan(found.derive(lambda p: p["z"].imag)[1])
+
+
+def test_the_plot_has_a_band_and_error_bars_of_the_size_of_the_scatter():
+    found = fitted(sigma=50.0)
+    axes = found.plot(Figure().subplots())
+    bars, band = axes.collections
+    edge = band.get_paths()[0].vertices
+    assert np.ptp(edge[edge[:, 0] == 0, 1]) == pytest.approx(2 * found.stderr["level"])
+    scatter = np.std(Y[0] - line(found.x, T), ddof=2)
+    assert np.ptp(bars.get_segments()[0][:, 1]) == pytest.approx(2 * scatter)
+    assert axes.get_xscale() == "linear"
+
+
+def test_decades_get_a_logarithmic_axis():
+    found = hp.fit(line, np.geomspace(1e-3, 1, 30), Y[0], BOUNDS, algorithm="local")
+    assert found.plot(Figure().subplots()).get_xscale() == "log"
