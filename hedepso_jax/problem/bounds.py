@@ -109,11 +109,17 @@ def _length(rows: Any) -> int:
     return len(rows) if getattr(rows, "ndim", 1) else 0
 
 
+def _is_bare(node: Any) -> bool:
+    """Whether it is a number, which fixes a variable, or a dict of nothing else."""
+    if isinstance(node, Mapping):
+        return bool(node) and all(map(_is_bare, node.values()))
+    return isinstance(node, numbers.Number) or getattr(node, "shape", None) == ()
+
+
 def _named(node: Any) -> PyTree:
     if isinstance(node, Mapping):
         return Named((name, _named(part)) for name, part in node.items())
-    is_number = isinstance(node, numbers.Number) or getattr(node, "shape", None) == ()
-    return _read((node, node) if is_number else node)
+    return _read((node, node) if _is_bare(node) else node)
 
 
 def _box_of(entries: PyTree) -> Box:
@@ -185,6 +191,11 @@ def as_box(bounds: Bounds | None, is_for_fit: bool = False) -> Box:
         return Box(bounds.lb, bounds.ub)
     if bounds is None:
         raise ValueError(f"The bounds are missing. {_USAGE} Or give x0, to search outward from it.")
+    if isinstance(bounds, Mapping) and _is_bare(bounds):
+        raise ValueError(
+            "The bounds have a number in the place of a pair for every variable, which fixes them "
+            "all. Give (low, high) pairs, and any starting guess as x0."
+        )
     if isinstance(bounds, Mapping | Variable):
         return _box_of(_named(bounds))
     if (box := _as_sides(bounds, is_for_fit)) is not None:
