@@ -9,7 +9,7 @@ from hedepso_jax.core.findings import Minima
 from hedepso_jax.core.notices import HeDEPSOWarning
 from hedepso_jax.core.result import History, Result, Status
 from hedepso_jax.core.trees import where
-from hedepso_jax.fitting.api import fit, least_squares
+from hedepso_jax.fitting.api import fit, least_squares, maximum_likelihood
 from hedepso_jax.fitting.result import Fit
 from hedepso_jax.problem.box import Box
 from hedepso_jax.problem.constraints import Constraints
@@ -60,6 +60,7 @@ __all__ = [
     "fit",
     "host",
     "least_squares",
+    "maximum_likelihood",
     "minimize",
     "noisy",
     "scipy_method",

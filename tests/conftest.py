@@ -96,7 +96,7 @@ def pytest_collection_finish():
 @pytest.fixture(params=["float64", "float32"])
 def precision(request, monkeypatch):
     """JAX's mode, which is also the `dtype` of every call."""
-    for name in ("minimize", "fit", "least_squares", "AskTell"):
+    for name in ("minimize", "fit", "least_squares", "maximum_likelihood", "AskTell"):
         monkeypatch.setattr(hp, name, functools.partial(getattr(hp, name), dtype=request.param))
     jax.config.update("jax_enable_x64", request.param == "float64")
     yield request.param

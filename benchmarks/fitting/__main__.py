@@ -13,7 +13,7 @@ import jax
 import hedepso_jax as hp
 from benchmarks import measuring
 from benchmarks.auto.cases import HALVES
-from benchmarks.fitting import nist, samples, spectra
+from benchmarks.fitting import maps, nist, samples, spectra
 from benchmarks.fitting.nist_files import MODELS
 
 
@@ -43,6 +43,10 @@ def make_parser():
     add("--all-cores", action="store_true", help="call hp.use_all_cores()")
     add = command("coverage", "how often one standard error covers the truth", spectra.coverage)
     add("--count", type=int, default=1000)
+    add = command("intervals", "how often a 95% profile interval covers the truth", maps.coverage)
+    add("--count", type=int, default=4000)
+    add = command("map", "small fits a CPU second, beside a loop of curve_fit", maps.compare)
+    add("--count", type=int, default=100_000)
     add = command("samples", "time and memory for up to a million samples", samples.scale)
     add("--sizes", nargs="+", type=int, default=[10_000, 100_000, 1_000_000])
     return parser

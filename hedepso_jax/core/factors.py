@@ -35,8 +35,8 @@ def _projected(columns: jax.Array, pivot: jax.Array) -> tuple[jax.Array, jax.Arr
 
 def _gram_schmidt(columns: jax.Array) -> tuple[jax.Array, jax.Array]:
     """R, and the part of the last column that the others cannot give."""
-    size, largest = len(columns), jnp.abs(columns).max(axis=1)
-    units = jnp.where(largest > 0, largest, 1)  # in which no square overflows
+    size, sums = len(columns), jnp.abs(columns).sum(axis=1)
+    units = jnp.where(sums > 0, sums, 1)  # in which no square overflows
 
     def clear(columns: jax.Array, place: jax.Array) -> tuple[jax.Array, jax.Array]:
         cleared, row = _projected(columns, columns[place])

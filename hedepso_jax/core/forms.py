@@ -14,20 +14,21 @@ from jax import lax
 Returned = TypeVar("Returned")
 Trait = Literal["gathers", "scatters", "reads 64 bits", "loops", "stores", "factors"]
 
+MAP = "cpu, for thousands of small fits"
 _PLATFORMS_WITH: dict[Trait, tuple[str, ...]] = {
     # A TPU fetches one row at a time, and rearranges the whole array before and after.
-    "gathers": ("cpu", "gpu"),
-    "scatters": ("cpu",),
+    "gathers": ("cpu", MAP, "gpu"),
+    "scatters": ("cpu", MAP),
     # A TPU holds a float64 as the sum of two float32 numbers, so it has no such bits to read.
-    "reads 64 bits": ("cpu", "gpu"),
+    "reads 64 bits": ("cpu", MAP, "gpu"),
     # A GPU waits for the host at each loop and branch, and under vmap all runs go through them.
-    "loops": ("cpu",),
+    "loops": ("cpu", MAP),
     # A swarm stays in a CPU's cache. For an accelerator, computing again is cheaper than storing.
-    "stores": ("cpu",),
-    # An accelerator's library has no QR for a large batch of matrices.
+    "stores": ("cpu", MAP),
+    # No library has a quick QR for a large batch of small matrices. Ours is slower to compile.
     "factors": ("cpu",),
 }
-_LOWERED_AS = {"cpu": ("cpu",), "gpu": ("cuda", "rocm")}
+_LOWERED_AS = {"cpu": ("cpu",), MAP: (), "gpu": ("cuda", "rocm")}
 
 _platform = jax.make_user_context(None)  # JAX keeps the traces for each of its values apart
 
@@ -38,7 +39,7 @@ def platform() -> str | None:
 
 
 def tracing_for(name: str) -> contextlib.AbstractContextManager[object]:
-    """Trace only the forms of the platform "cpu", "gpu" or "tpu". An outer choice stands."""
+    """Trace only the forms of the platform "cpu", "gpu", "tpu" or `MAP`. An outer choice stands."""
     return _platform(platform() or name)
 
 

@@ -52,23 +52,23 @@ def _problem(
 def _check_function(function: object, name: str) -> None:
     if isinstance(function, Noisy):
         raise TypeError(
-            f"The {name} of a fit must be the same at every call. Average over fixed keys, or give "
-            "the sum of squares to hp.minimize."
+            f"The {name} of a fit must be the same at every call. Average over fixed keys, or use "
+            "hp.minimize."
         )
     if not callable(function) or isinstance(function, Problem):
         raise TypeError(f"The {name} must be a function, but is {function!r}.")
 
 
-def _loss(name: str, scale: Real) -> losses.Loss:
+def _loss(name: str, scale: Real, *others: str) -> losses.Loss:
     scale = checks.within(scale, "f_scale", 0, 1e30)
     if not checks.is_traced(scale) and scale == 0:
         raise ValueError("f_scale must be above 0. It is the size of the largest usual residual.")
-    return losses.Loss(checks.choose(name, losses.NAMES, "loss"), scale)
+    return losses.Loss(checks.choose(name, (*losses.NAMES, *others), "loss"), scale)
 
 
 def _solve(
     problem: Problem,
-    source: Source,
+    model: Callable[..., Any] | None,
     is_absolute: bool,
     measured: data.Data | None,
     options: dict[str, Any],
@@ -78,16 +78,20 @@ def _solve(
     options["algorithm"] = algorithm = as_algorithm(options.get("algorithm", "auto"))
     if isinstance(algorithm, Auto) and options.get("minima") is None:
         options["minima"] = algorithm.minima or _MINIMA
-    sized = problem.with_sized_residuals()
-    appraiser = functools.partial(Appraiser, is_absolute=bool(is_absolute), measured=measured)
-    reserve = probing.most_evaluations(problem.dim)
-    found = minimize(trees.changed(sized, sequel=Sequel(appraiser, reserve)), **options)
+    problem, appraisers = problem.with_sized_residuals(), []
+
+    def prepare(*given: Any) -> Appraiser:
+        appraisers.append(Appraiser(*given, is_absolute=bool(is_absolute), measured=measured))
+        return appraisers[-1]
+
+    sequel = Sequel(prepare, probing.most_evaluations(problem))
+    found = minimize(trees.changed(problem, sequel=sequel), **options)
     assert isinstance(found, Fit)
     if checks.is_traced(found):
         return found
     shape, count = found.fun.shape, len(problem.table[0]) if problem.table else 1
     rows = np.arange(math.prod(shape)).reshape(shape) // (math.prod(shape) // count)
-    return found._from(source._replace(rows=rows, is_absolute=bool(is_absolute)))
+    return found._from(Source(problem, rows, model, bool(is_absolute), appraisers[-1].is_cheap))
 
 
 @_explaining_keywords
@@ -127,7 +131,42 @@ def least_squares(
     """
     _check_function(residuals, "residuals")
     problem = trees.changed(_problem(residuals, bounds, args, options), loss=_loss(loss, f_scale))
-    return _solve(problem, Source(problem, np.zeros((), int)), absolute_sigma, None, options)
+    return _solve(problem, None, absolute_sigma, None, options)
+
+
+@_explaining_keywords
+@flags.turned_off()
+def maximum_likelihood(
+    negative_log_likelihood: Callable[..., Any],
+    bounds: Bounds | None = None,
+    args: PyTree = (),
+    **options: Any,
+) -> Fit:
+    """Find the global maximum of a likelihood, with errors from its Hessian.
+
+    Args:
+        negative_log_likelihood: `negative_log_likelihood(x, *args)`, one number, without a factor
+            of 2. It may be wrapped in `host`.
+        bounds: as for `minimize`.
+        args: its data. `each` marks data with a row for each of many problems.
+        **options: any keyword of `minimize`. The default algorithm is "auto".
+
+    Returns:
+        A `Fit`, whose `fun` is the negative log-likelihood. The number of samples is not known, so
+        `dof`, `reduced_chi2` and `bic` are None.
+
+    Example:
+        >>> import hedepso_jax as hp
+        >>> import jax.numpy as jnp
+        >>> waits = jnp.array([0.5, 1.0, 2.5, 4.0])
+        >>> surprise = lambda p: jnp.sum(jnp.log(p["mean"]) + waits / p["mean"])
+        >>> found = hp.maximum_likelihood(surprise, {"mean": (0.1, 99)})
+        >>> print(f"{found.x['mean']:.2f} ± {found.stderr['mean']:.2f}")
+        2.00 ± 1.00
+    """
+    _check_function(negative_log_likelihood, "likelihood")
+    problem = _problem(negative_log_likelihood, bounds, args, options)
+    return _solve(problem, None, True, None, options)
 
 
 @_explaining_keywords
@@ -160,13 +199,14 @@ def fit(
             count, and the errors are scaled to how widely the residuals scatter.
         nan_policy: "raise" refuses values that are NaN, infinite or masked, and "omit" leaves
             those points out.
-        loss: "linear", or a loss that outliers sway less: "soft_l1", "huber", "cauchy" or "arctan".
-        f_scale: the size of residual, in units of `sigma`, at which such a loss sets in.
+        loss: "linear"; "poisson", for counts, which need no `sigma`; or a loss that outliers sway
+            less: "soft_l1", "huber", "cauchy" or "arctan".
+        f_scale: the size of residual, in units of `sigma`, at which one of those four sets in.
         args: further data for `model`, and for constraints that take them.
         **options: any keyword of `minimize`. The default algorithm is "auto".
 
     Returns:
-        A `Fit`. Its `fun` is the sum of ((model - y)/sigma)².
+        A `Fit`. Its `fun` is the sum of ((model - y)/sigma)², or the Poisson deviance.
 
     Example:
         >>> import hedepso_jax as hp
@@ -176,14 +216,16 @@ def fit(
         1.99 ± 0.03
     """
     _check_function(model, "model")
-    chosen, measured = _loss(loss, f_scale), data.read(x, y, sigma, nan_policy)
+    chosen, are_counts = _loss(loss, f_scale, losses.POISSON), loss == losses.POISSON
+    measured = data.read(x, y, None if are_counts else sigma, nan_policy)
+    if are_counts:
+        data.check_counts(measured, sigma)
     args = tuple(args) if type(args) in (tuple, list) else (args,)
     constraints = options.pop("constraints", None)
-    function = misfit.of_model(model, options.get("has_aux", False), len(args))
+    function = misfit.of_model(model, options.get("has_aux", False), len(args), are_counts)
     problem = _problem(function, bounds, (*misfit.arguments(measured), *args), options)
     if problem.is_host:
-        chosen = trees.changed(chosen, size=misfit.count(measured))
+        chosen = trees.changed(chosen, size=misfit.count(measured) * (1 + are_counts))
     conditions = misfit.conditions(problem, constraints, args)
     problem = trees.changed(problem, loss=chosen, conditions=conditions)
-    source = Source(problem, np.zeros((), int), model)
-    return _solve(problem, source, absolute_sigma, measured, options)
+    return _solve(problem, model, are_counts or absolute_sigma, measured, options)

@@ -10,13 +10,14 @@ import numpy as np
 from hedepso_jax.core import notices, trees
 from hedepso_jax.core.result import Result, Status
 from hedepso_jax.core.types import Array
-from hedepso_jax.fitting import data, maps, probing, verdict
+from hedepso_jax.fitting import curvature, data, maps, probing, verdict
 from hedepso_jax.fitting.doubts import Doubt
 from hedepso_jax.fitting.probing import Prober, Slopes
 from hedepso_jax.fitting.result import Fit
 from hedepso_jax.fitting.verdict import Answers, Verdict
 from hedepso_jax.problem.problem import Problem
 from hedepso_jax.runner import batch
+from hedepso_jax.runner.compiling.workload import workload_of
 from hedepso_jax.runner.job import Job
 
 _ENDINGS = np.array([Status.FINISHED, Status.CONVERGED, Status.TARGET_REACHED], np.int32)
@@ -59,6 +60,8 @@ class Appraiser:
             )
         if measured is not None:
             data.check_size(measured)
+        self._predictors = None if measured is None else data.predictors_of_samples(measured)
+        self.is_cheap = not (problem.uses_host or workload_of(problem).is_costly)
         self._problem, self._device, self._is_absolute = problem, device, is_absolute
         self._omitted = np.zeros((), int) if measured is None else measured.omitted
         self._size, self._is_traced = probing.output_sizes(problem)[0], is_traced
@@ -66,12 +69,12 @@ class Appraiser:
         self._prober: Prober | None = None
         if max(self._size, problem.dim) * problem.dim > _MOST_SLOPES or problem.dim > 2000:
             notices.warn(
-                f"The Jacobian of {self._size:,} residuals in {problem.dim:,} variables is too "
+                f"The derivatives of {self._size:,} outputs in {problem.dim:,} variables are too "
                 "large, so this fit has no errors. Bin the data, or use hp.minimize."
             )
             return
         self._prober = Prober(job, given, count, device, is_traced)
-        is_chosen = getattr(job.algorithm, "gradient", "auto") != "auto"
+        is_chosen = getattr(job.algorithm, "gradient", "auto") != "auto" or not problem.loss
         if not (self._prober.has_forward_mode or problem.uses_host or is_chosen):
             notices.warn(
                 "JAX cannot differentiate the model or a constraint in forward mode, so the fit "
@@ -100,13 +103,17 @@ class Appraiser:
             "stderr": stderr,
             "covariance": found.covariance[..., order, :][..., order],
             "undetermined": layout.unflatten(found.undetermined),
-            "reduced_chi2": found.reduced_chi2,
-            "dof": found.dof,
+            "stepwise": layout.unflatten(found.stepwise),
+            "lopsided": layout.unflatten(found.lopsided),
             "aic": found.aic,
-            "bic": found.bic,
             "rivals": None if result.minima is None else found.rivals,
             "doubts": found.doubts | (is_unfinished * np.int32(Doubt.UNFINISHED)),
         }
+        if self._problem.loss is not None:  # a likelihood does not say how many samples it has
+            added |= {"reduced_chi2": found.reduced_chi2, "dof": found.dof, "bic": found.bic}
+        if (evidence := search.evidence) is not None:  # the search has had a briefer look
+            is_noise = evidence.leaves_noise & (found.doubts & Doubt.MISFIT.value == 0)
+            added["evidence"] = dataclasses.replace(evidence, leaves_noise=is_noise)
         return Fit(**fields | added)
 
     def _verdicts(self, prober: Prober, flat: Result) -> tuple[Verdict, Array, Array]:
@@ -125,11 +132,15 @@ class Appraiser:
         # After Ctrl-C nothing more is evaluated.
         fun = numpy.where(flat.status == Status.INTERRUPTED.value, np.nan, flat.fun)
         answers = Answers(values, fun, omitted[places % len(omitted)], *minima)
-        if self._is_traced or count < maps.LEAST_FITS or not prober.has_forward_mode:
+        needs_second = curvature.is_needed(self._problem)
+        has_autodiff = prober.has_forward_mode and bool(prober.second_order) == needs_second
+        if self._is_traced or count < maps.LEAST_FITS or not has_autodiff:
             return self._in_batches(prober, answers, places)
-        verdicts, lacks_slopes = maps.judge(self._problem, answers, self._device, self._is_absolute)
-        found = verdicts, np.ones(count, np.int32), np.ones(count, np.int32)
-        if len(again := np.flatnonzero(lacks_slopes)):
+        static = {"second_order": prober.second_order, "is_absolute": self._is_absolute}
+        given = self._problem, answers, self._predictors, self._device
+        verdicts, is_void = maps.judge(*given, **static)
+        found = verdicts, np.ones(count, np.int32), np.full(count, 1 + needs_second, np.int32)
+        if len(again := np.flatnonzero(is_void)):
             mended = self._in_batches(prober, answers, again)
             for whole, part in zip(*map(jax.tree.leaves, (found, mended)), strict=True):
                 whole[again] = part
@@ -153,5 +164,9 @@ class Appraiser:
         else:
             blank = np.zeros((len(places), self._problem.dim + 1, self._size))
             slopes = Slopes(blank[:, 0], blank[:, 1:], False, 0, 0)
+            if curvature.is_needed(self._problem):
+                flat = np.zeros((len(places), self._problem.dim, self._problem.dim, 1))
+                slopes = slopes._replace(curvature=curvature.Curvature(flat[:, 0], flat))
         nfev, njev = (np.full(len(places), count, np.int32) for count in (slopes.nfev, slopes.njev))
-        return verdict.judge(self._problem, answers, slopes, self._is_absolute), nfev, njev
+        found = verdict.judge(self._problem, answers, slopes, self._predictors, self._is_absolute)
+        return found, nfev, njev

@@ -12,6 +12,9 @@ from hedepso_jax.core.trees import numpy_for
 from hedepso_jax.core.types import Array, PyTree
 from hedepso_jax.fitting import verdict
 from hedepso_jax.problem import rows
+from hedepso_jax.problem.outputs import flat_residuals
+
+_MOST_PREDICTORS = 32  # in which a misfit is looked for
 
 
 class Samples(NamedTuple):
@@ -205,7 +208,8 @@ def _weights(x: Samples, y: Samples, sigma: Samples, omits: bool) -> Samples:
             np.iscomplexobj(deviations) or np.any(deviations <= 0)
         ):
             raise ValueError(
-                "sigma must be real and above 0. To leave a point out, make it NaN and pass "
+                "sigma must be real and above 0. For counts, give loss='poisson' and no sigma: "
+                "empty bins are data too. To leave a point out, make it NaN and pass "
                 "nan_policy='omit'."
             )
         if not omits:
@@ -248,6 +252,34 @@ def _order(x: Samples, y: Samples) -> Samples:
     if not (np.any(np.diff(line) > 0) and np.any(np.diff(line) < 0)):
         return Samples(None, False)
     return Samples(np.argsort(line, kind="stable").astype(np.int32), x.has_rows)
+
+
+def predictors_of_samples(measured: Data) -> np.ndarray | None:
+    """A row for each predictor, in the order of the residuals, if all fits have the same."""
+    x, (y, *others), order = measured.x, jax.tree.leaves(measured.y.tree), measured.arrangement.tree
+    if x.has_rows or others or np.iscomplexobj(y):
+        return None
+    shape, found = measured.y.own_shape(y), []
+    for leaf in jax.tree.leaves(x.tree):
+        if isinstance(leaf, np.ndarray) and leaf.dtype.kind in "fb" and shape:
+            stack = np.moveaxis(leaf, -1, 0) if leaf.shape[:-1] == shape != leaf.shape[1:] else leaf
+            if shape in (stack.shape, stack.shape[1:]):
+                found += list(stack.reshape(-1, *shape)[:_MOST_PREDICTORS])
+    is_sorted = order is None or order.ndim > 1
+    lines = [flat_residuals(1.0 * (each if is_sorted else each[order]), np) for each in found]
+    return np.stack(lines[:_MOST_PREDICTORS]) if lines else None
+
+
+def check_counts(measured: Data, sigma: PyTree) -> None:
+    """Refuse what the Poisson loss cannot take."""
+    if sigma is not None:
+        raise ValueError("loss='poisson' takes no sigma, since the counts give their own errors.")
+    for leaf in jax.tree.leaves(measured.y.tree):
+        if np.iscomplexobj(leaf) or (not checks.is_traced(leaf) and leaf.min(initial=0) < 0):
+            raise ValueError(
+                "loss='poisson' needs counts, which are real and at least 0. If a background was "
+                "subtracted, give the raw counts and add the background to the model."
+            )
 
 
 def check_size(measured: Data) -> None:

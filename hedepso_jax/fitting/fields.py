@@ -19,6 +19,8 @@ class FitFields(ResultFields):
     stderr: PyTree = None
     covariance: jax.Array | None = None
     undetermined: PyTree = None
+    stepwise: PyTree = None
+    lopsided: PyTree = None
     reduced_chi2: jax.Array | None = None
     dof: jax.Array | None = None
     aic: jax.Array | None = None

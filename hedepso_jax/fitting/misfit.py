@@ -77,29 +77,49 @@ def weighted(predicted: PyTree, y: PyTree, weights: PyTree, arrangement: Array |
     return jax.tree.map(of_leaf, predicted, y, weights)
 
 
-def _of_point(model: Callable[..., Any], has_aux: bool, is_batch: bool, *given: PyTree) -> PyTree:
+def paired(predicted: PyTree, y: PyTree, weights: PyTree, order: Array | None) -> PyTree:
+    """The expected counts and the observed ones, for the Poisson loss. Both are 0 at a gap."""
+    zeros = jax.tree.map(lambda counts: 0 * counts, y)
+    return tuple(weighted(each, zeros, weights, order) for each in (predicted, y))
+
+
+def _of_point(
+    model: Callable[..., Any],
+    compare: Callable[..., PyTree],
+    has_aux: bool,
+    is_batch: bool,
+    *given: PyTree,
+) -> PyTree:
     params, x, *measured = given[: 1 + DATA_ARGS]
     output = model(params, x, *given[1 + DATA_ARGS :])
     predicted, extras = value_and_extras(output) if has_aux else (output, None)
     if is_batch:
         size = len(jax.tree.leaves(params)[0])
         found = [
-            weighted(jax.tree.map(itemgetter(row), predicted), *measured) for row in range(size)
+            compare(jax.tree.map(itemgetter(row), predicted), *measured) for row in range(size)
         ]
         residuals = jax.tree.map(lambda *leaves: np.stack(leaves), *found)
     else:
-        residuals = weighted(predicted, *measured)
+        residuals = compare(predicted, *measured)
     return (residuals, extras) if has_aux else residuals
 
 
-def _around(outer: Callable[..., Any], function: Callable[..., Any], *flags: bool) -> Any:
-    """`outer(function, *flags, ...)`, which is a host function if `function` is."""
+def around(outer: Callable[..., Any], function: Callable[..., Any], *fixed: object) -> Any:
+    """`outer(function, *fixed, ...)`, which is a host function if `function` is."""
     if isinstance(function, HostFunction):
-        return host(functools.partial(outer, function.fun.content, *flags), function.vectorized)
-    return jax.tree_util.Partial(outer, function, *flags)
+        return host(functools.partial(outer, function.fun.content, *fixed), function.vectorized)
+    return jax.tree_util.Partial(outer, function, *fixed)
 
 
-def of_model(model: Callable[..., Any], has_aux: bool, count: int) -> Callable[..., PyTree]:
+def calling(condition: Condition, function: Callable[..., Any]) -> Condition:
+    """The same constraint on another function, which takes the problem's args."""
+    wrapped = Condition(function, condition.low, condition.high).function
+    return trees.changed(condition, function=wrapped, takes_args=True)
+
+
+def of_model(
+    model: Callable[..., Any], has_aux: bool, count: int, are_counts: bool
+) -> Callable[..., PyTree]:
     """A function of the parameters, the `arguments` and the `count` args of the user's own."""
     with contextlib.suppress(ValueError):  # some callables have no signature
         inner = model.fun.content if isinstance(model, HostFunction) else model
@@ -110,7 +130,8 @@ def of_model(model: Callable[..., Any], has_aux: bool, count: int) -> Callable[.
                 f"The model is called as model(params, x, *args), but: {error}. For curve_fit's "
                 "f(x, a, b), give lambda p, x: f(x, *p), or f(x, **p) if the bounds are a dict."
             ) from None
-    return _around(_of_point, model, has_aux, isinstance(model, HostFunction) and model.vectorized)
+    is_batch = isinstance(model, HostFunction) and model.vectorized
+    return around(_of_point, model, paired if are_counts else weighted, has_aux, is_batch)
 
 
 def _without_data(constraint: Callable[..., Any], params: PyTree, *given: PyTree) -> PyTree:
@@ -125,9 +146,6 @@ def conditions(
     def adapted(condition: Condition) -> Condition:
         if not condition.takes_args:
             return condition
-        function = _around(_without_data, trees.unwrap_static(condition.function))
-        return trees.changed(
-            condition, function=Condition(function, condition.low, condition.high).function
-        )
+        return calling(condition, around(_without_data, trees.unwrap_static(condition.function)))
 
     return tuple(problem.sized(adapted(c)) for c in as_conditions(constraints, problem.box, args))

@@ -125,9 +125,12 @@ def draw(source: Source, found: FitFields, axes: "Axes | None", style: dict[str,
         order = np.argsort(places[0]) if is_line and not is_finer else slice(None)
         series = _series(errors, y, length, len(grid) if is_finer else length)
         bands = [band[order] for _, band in series]
-    has_sigma = any(np.any((weight != 0) & (weight != 1)) for weight in weights)
+    has_sigma, scatter = any(np.any((weight != 0) & (weight != 1)) for weight in weights), 1.0
     if has_sigma and not source.is_absolute and 0 < np.float64(found.reduced_chi2) < np.inf:
-        weights = tuple(weight / np.sqrt(np.float64(found.reduced_chi2)) for weight in weights)
+        scatter = np.sqrt(np.float64(found.reduced_chi2))
+    misses = [
+        curve / scatter for _, curve in _series(at_answer(source.residuals), y, length, length)
+    ]
 
     top, bottom = _panels(axes)
     bottom.axhline(0, color="0.6", linewidth=0.8)
@@ -135,7 +138,7 @@ def draw(source: Source, found: FitFields, axes: "Axes | None", style: dict[str,
         kept, is_alone = weights[number] > 0, len(labels) == 1
         at, values, weight = places[number][kept], measured[number][kept], weights[number][kept]
         look: dict[str, Any] = _dots(len(at)) | {"color": f"C{number}"}
-        bars = 1 / weight if has_sigma and len(at) <= _MANY else None
+        bars = scatter / weight if has_sigma and len(at) <= _MANY else None
         top.errorbar(at, values, bars, elinewidth=0.6, alpha=0.6, label=label or "data", **look)
         line: dict[str, Any] = (
             {"color": "C1", "label": "fit"} if is_alone else {"color": f"C{number}"}
@@ -144,10 +147,11 @@ def draw(source: Source, found: FitFields, axes: "Axes | None", style: dict[str,
         (drawn,) = top.plot(grids[number], curves[number], **line | style)
         edges = curves[number] - bands[number], curves[number] + bands[number]
         top.fill_between(grids[number], *edges, color=drawn.get_color(), alpha=0.25, linewidth=0)
-        bottom.plot(at, (values - fitted[number][kept]) * weight, alpha=0.6, **look)
+        bottom.plot(at, misses[number][kept], alpha=0.6, **look)
     if is_line and _is_geometric(places[0]):
         top.set_xscale("log")
     top.set_ylabel(top.get_ylabel() or "y")
     top.legend()
-    bottom.set(xlabel="x" if is_line else "sample", ylabel="residual" + " / σ" * has_sigma)
+    unit = "deviance\nresidual" if source.has_counts else "residual" + " / σ" * has_sigma
+    bottom.set(xlabel="x" if is_line else "sample", ylabel=unit)
     return top

@@ -11,9 +11,9 @@ import numpy as np
 from hedepso_jax.core import checks, flags, trees
 from hedepso_jax.core.trees import numpy_for
 from hedepso_jax.core.types import Array, PyTree
+from hedepso_jax.fitting import curvature, differences
+from hedepso_jax.fitting.curvature import Curvature
 from hedepso_jax.problem import rows
-from hedepso_jax.problem.box import Box
-from hedepso_jax.problem.chart import Kind
 from hedepso_jax.problem.problem import Problem
 from hedepso_jax.runner.compiling import programs, xla_options
 from hedepso_jax.runner.compiling.programs import Program
@@ -21,43 +21,43 @@ from hedepso_jax.runner.compiling.workload import workload_of
 from hedepso_jax.runner.job import Job
 
 _BATCH, _BATCH_NUMBERS = 32, 10_000_000
-_STEPS = 3  # lengths of a difference, of which the best is kept
-_SMOOTH, _ROUGH = 1e-3, 0.5  # by how much the slopes on two sides differ
 
 
-def most_evaluations(dim: int) -> int:
-    """What the slopes at one answer may take from the budget."""
-    return 1 + 2 * _STEPS * dim
+def most_evaluations(problem: Problem) -> int:
+    """What the errors of one answer may take from the budget."""
+    second = curvature.most_evaluations(problem.dim) + 2 * problem.dim
+    return 1 + 2 * differences.STEPS * problem.dim + second * curvature.is_needed(problem)
 
 
 class Slopes(NamedTuple):
-    """For k answers: the residuals and then the constraints, (k, n), with slopes, (k, D, n)."""
+    """For k answers: the residuals and then the constraints, (k, n), with slopes, (k, D, n).
+
+    `rises`, (k, D), are those of the deviance as a variable without a slope moves far either way.
+    """
 
     outputs: Array
     columns: Array
     are_differences: bool
     nfev: int
     njev: int
+    curvature: Curvature | None = None
+    rises: Array | None = None
+
+    @property
+    def are_flat(self) -> Array:
+        """The variables whose derivatives say nothing of their errors."""
+        if self.curvature is None:
+            return (self.columns == 0).all(axis=2)
+        return numpy_for(self.curvature).diagonal(self.curvature.hessians[..., 0], 0, 1, 2) == 0
 
 
 def output_sizes(frozen: Problem) -> list[int]:
-    """The number of residuals, and then that of each constraint's values."""
-    assert frozen.loss is not None
+    """The number of the objective's outputs, and then that of each constraint's values."""
     roles = [
-        (frozen.loss.size, frozen.function),
+        (1 if frozen.loss is None else frozen.loss.size, frozen.function),
         *((c.size, c.function) for c in frozen.conditions),
     ]
     return [size or int(bound.trace.jaxpr.outvars[0].aval.size) for size, bound in roles]
-
-
-def usual_sizes(box: Box, values: Array) -> Array:
-    """That of each variable near these values, which may be 0 by chance."""
-    numpy, (low, high), chart = numpy_for(box, values), box.limits(), box.chart
-    least = numpy.minimum((high - low) / 100, 1)
-    if chart is not None:
-        least = numpy.where(chart.has(Kind.FREE, Kind.OPEN), chart.scale / 100, least)
-        least = numpy.where(chart.has(Kind.LOG), 0, least)
-    return numpy.clip(numpy.abs(values), least, high - low)
 
 
 def with_slopes(problem: Problem, values: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -100,7 +100,9 @@ class Prober:
         is_small = _BATCH * problem.dim * self._workload.widest <= _BATCH_NUMBERS
         self.batch = count if is_traced else _BATCH if count > 1 and is_small else 1
         self.batch = 1 if problem.uses_host else self.batch
-        self.has_forward_mode = not problem.uses_host and self._can_differentiate()
+        self.has_forward_mode = self._can_trace(with_slopes)
+        ways = (curvature.by_reverse_mode, curvature.by_forward_mode) * curvature.is_needed(problem)
+        self.second_order = next(filter(self._can_trace, ways), None)
 
     def _inputs(self, places: np.ndarray, values: Array) -> tuple[Problem, rows.Table, Array]:
         return self._problem, [array[places % len(array)] for array in self._table], values
@@ -111,15 +113,17 @@ class Prober:
         options = xla_options.for_work(device, self._workload.numbers * values.size)
         return programs.kept(over_batch, inputs, device, options, True, of_row=function)
 
-    def _can_differentiate(self) -> bool:
+    def _can_trace(self, function: Callable[..., PyTree]) -> bool:
         """If so, the program compiles while the search runs."""
+        if self._problem.uses_host:
+            return False
         try:
             if self._is_traced:
                 leaves, rebuild = trees.flatten(self._problem)
                 point = jnp.zeros(self._problem.dim)
-                jax.eval_shape(lambda own: with_slopes(rebuild(own), point), leaves)
+                jax.eval_shape(lambda own: function(rebuild(own), point), leaves)
             else:
-                self._program(with_slopes)
+                self._program(function)
         except (ValueError, TypeError, NotImplementedError):
             return False
         return True
@@ -151,8 +155,54 @@ class Prober:
                 found[label] = np.reshape(output, (1, -1))
         return numpy_for(found).concatenate([found[-1], *found[:-1]], axis=1)
 
+    def _levels(self, outputs: Array) -> Array:
+        size = output_sizes(self._problem)[0]
+        deviance = curvature.deviance(self._problem, outputs[:, :size])
+        return numpy_for(outputs).concatenate([deviance[:, None], outputs[:, size:]], axis=1)
+
     def slopes(self, places: np.ndarray, values: Array) -> Slopes:
         """By autodiff where it gives numbers, and otherwise by differences."""
+        found = self._first_order(places, values)
+        if curvature.is_needed(self._problem):
+            found = self._with_curvature(places, values, found)
+        return found if self._is_traced else self._with_rises(places, values, found)
+
+    def _with_curvature(self, places: np.ndarray, values: Array, found: Slopes) -> Slopes:
+        numpy, centre, exact = numpy_for(values), self._levels(found.outputs), None
+        if self.second_order is not None:
+            exact = self._run(self.second_order, places, values)
+            found = found._replace(curvature=exact, njev=found.njev + 1)
+            if self._is_traced or not lacks(exact.hessians, centre).any():
+                return found
+        low, high = self.box.limits()
+        room = numpy.minimum(values - low[None], high[None] - values) * self.is_continuous[None]
+        rough = curvature.by_differences(
+            lambda moved: self._levels(self._at(places, numpy.clip(moved, low[None], high[None]))),
+            values,
+            centre,
+            differences.usual_sizes(self.box, values),
+            room,
+        )
+        if exact is not None:
+            rough = jax.tree.map(lambda a, b: np.where(np.isfinite(a), a, b), exact, rough)
+        nfev = found.nfev + curvature.most_evaluations(self.box.dim)
+        return found._replace(curvature=rough, are_differences=True, nfev=nfev)
+
+    def _with_rises(self, places: np.ndarray, values: Array, found: Slopes) -> Slopes:
+        """Each flat variable goes halfway to each end of its range, if the budget allows."""
+        flat = np.flatnonzero((found.are_flat & self.is_continuous).any(axis=0))
+        nfev, box = found.nfev + 2 * len(flat), jax.device_get(self.box)
+        if not len(flat) or nfev > most_evaluations(self._problem):
+            return found
+        here, rises = box.coordinates(np.nan_to_num(values)), np.zeros(values.shape)
+        sides = [box.values((here + end) / 2) for end in (box.lower, box.upper)]
+        for j in flat:
+            moved = (np.where(np.arange(box.dim) == j, side, values) for side in sides)
+            levels = [self._levels(self._at(places, each))[:, 0] for each in moved]
+            rises[:, j] = np.fmin(levels[0], levels[1]) - self._levels(found.outputs)[:, 0]
+        return found._replace(rises=rises, nfev=nfev)
+
+    def _first_order(self, places: np.ndarray, values: Array) -> Slopes:
         if self.has_forward_mode:
             outputs, columns = self._run(with_slopes, places, values)
             if self._is_traced:
@@ -161,10 +211,16 @@ class Prober:
             wanted = is_lacking.any(axis=(0, 2)) & self.is_continuous
         else:
             outputs, wanted = self._at(places, values), self.is_continuous
-        column = functools.partial(_difference, functools.partial(self._at, places), self.box)
+        calls: list[None] = []
+
+        def at(moved: Array) -> Array:
+            calls.append(None)
+            return self._at(places, moved)
+
+        column = functools.partial(differences.slope_along, at, self.box)
         if self._is_traced:
             found = jax.lax.map(lambda j: column(values, outputs, j), jnp.arange(self.box.dim))
-            return Slopes(outputs, found.swapaxes(0, 1), True, most_evaluations(self.box.dim), 0)
+            return Slopes(outputs, found.swapaxes(0, 1), True, 1 + len(calls) * self.box.dim, 0)
         if not self.has_forward_mode:
             columns = np.full((len(values), self.box.dim, outputs.shape[1]), np.nan)
         elif wanted.any():
@@ -174,8 +230,14 @@ class Prober:
             is_known = np.isfinite(columns[:, j])
             is_replaced |= not is_known.any()
             columns[:, j] = np.where(is_known, columns[:, j], column(values, outputs, j))
-        count = 1 + 2 * _STEPS * int(wanted.sum())
-        return Slopes(outputs, columns, is_replaced, count, int(self.has_forward_mode))
+        return Slopes(outputs, columns, is_replaced, 1 + len(calls), int(self.has_forward_mode))
+
+
+def lacks(derivatives: Array, outputs: Array) -> Array:
+    """The answers at which autodiff gave NaN for finite outputs."""
+    numpy = numpy_for(derivatives, outputs)
+    are_finite = numpy.isfinite(derivatives).reshape(len(outputs), -1).all(axis=1)
+    return numpy.isfinite(outputs).all(axis=1) & ~are_finite
 
 
 def is_continuous(problem: Problem) -> Array:
@@ -183,31 +245,3 @@ def is_continuous(problem: Problem) -> Array:
     numpy, box = numpy_for(problem.box, problem.integrality), problem.box
     is_free = numpy.less(box.lower, box.upper)
     return is_free if problem.integrality is None else is_free & ~numpy.asarray(problem.integrality)
-
-
-def _difference(
-    at: Callable[[Array], Array], box: Box, values: Array, centre: Array, variable: Any
-) -> Array:
-    """The slope of the parabola through three points within the bounds.
-
-    No one step suits every scale, so the longest is kept at which both sides agree. If they never
-    do, as at a jump, the slope is 0.
-    """
-    numpy, dtype = numpy_for(values, centre, variable), values.dtype
-    moves, eps = numpy.arange(box.dim) == variable, float(np.finfo(dtype).eps)
-    low, high = (numpy.asarray(side)[variable] for side in box.limits())
-    here, size = values[:, variable, None], usual_sizes(box, values)[:, variable, None]
-    best, least = numpy.zeros_like(centre), numpy.full((len(centre), 1), _ROUGH)
-    for shortening in range(_STEPS):
-        step = size * eps ** (1 / 3 + shortening / 8)
-        first = numpy.where(here + step <= high, here + step, here - 2 * step).astype(dtype)
-        second = numpy.where(here - step >= low, here - step, here + 2 * step).astype(dtype)
-        one, other = (
-            (at(numpy.where(moves[None], moved, values)) - centre) / (moved - here)
-            for moved in (first, second)
-        )
-        slope = (one * (second - here) - other * (first - here)) / (second - first)
-        gap, length = (numpy.linalg.norm(a, axis=1, keepdims=True) for a in (one - other, slope))
-        roughness = numpy.maximum(gap / length, _SMOOTH)
-        best, least = numpy.where(roughness < least, slope, best), numpy.fmin(roughness, least)
-    return best

@@ -68,13 +68,15 @@ def propagate(
     if found.covariance is None:
         raise ValueError("This fit was too large to have errors, so none can be propagated.")
     axes, layout = found.fun.ndim, _layout(found.x, found.fun.ndim)
-    flags = jax.tree.map(_for_each_part, found.at_bounds, found.x)
-    x, is_on_bound = (layout.flatten(in_a_row(tree, axes), "x") for tree in (found.x, flags))
+    stepwise = found.at_bounds if found.stepwise is None else found.stepwise
+    flags = jax.tree.map(np.logical_or, found.at_bounds, stepwise)
+    flags = jax.tree.map(_for_each_part, flags, found.x)
+    x, is_unknown = (layout.flatten(in_a_row(tree, axes), "x") for tree in (found.x, flags))
     x, order = np.asarray(x, found.fun.dtype), np.argsort(layout.written_order)
     covariance = in_a_row(found.covariance, axes)[:, order][:, :, order].astype(float)
     # A whole number has no error, and the others' were found with it held fixed.
-    is_whole = np.isnan(np.diagonal(covariance, 0, 1, 2)) & (is_on_bound == 0)
-    is_whole &= np.isfinite(in_a_row(found.reduced_chi2, axes)[:, None])
+    is_whole = np.isnan(np.diagonal(covariance, 0, 1, 2)) & (is_unknown == 0)
+    is_whole &= np.isfinite(in_a_row(found.fun, axes)[:, None])
     covariance = np.where(is_whole[:, None] | is_whole[..., None], 0, covariance)
 
     def of_flat(values: Array, *others: Any) -> PyTree:

@@ -1,17 +1,18 @@
 """The printed report of a fit."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from operator import itemgetter
 
 import jax
 import numpy as np
 
-from hedepso_jax.core import result_rows, result_text
+from hedepso_jax.core import result_text
 from hedepso_jax.core.result_text import Summary, Variable
 from hedepso_jax.core.types import PyTree
 from hedepso_jax.fitting import doubts
 from hedepso_jax.fitting.fields import FitFields
+from hedepso_jax.fitting.profiles import Profiles
 
 _MOST_PARAMETERS = 40
 _MOST_PAIRS = 10
@@ -47,15 +48,36 @@ def with_error(value: float, error: float) -> str:
     return f"({value / 10.0**size:.{digits}f} +/- {error / 10.0**size:.{digits}f})e{size:+03}"
 
 
-def _parameters(fit: FitFields) -> list[Variable]:
-    trees = fit.x, fit.stderr, fit.at_bounds, fit.undetermined
+def _as_range(value: float, low: float, high: float, are_bounds: np.ndarray) -> str:
+    """In the place of an error that would mislead."""
+    if are_bounds.all():
+        return f"{value:.4g}, or anywhere within its bounds"
+    gap = min(each for each in (value - low, high - value, math.inf) if each > 0)
+    digits = int(np.clip(math.log10(max(abs(value) / gap, 1)) + 3, 3, 12))
+    first, last = (
+        f"its bound of {end:.6g}" if is_bound else f"{end:.{digits}g}"
+        for end, is_bound in zip((low, high), are_bounds, strict=True)
+    )
+    return f"{value:.{digits}g}, from {first} to {last}"
+
+
+def _parameters(fit: FitFields, profiles: Profiles | None) -> list[Variable]:
+    # An earlier release's fit lacks the last two.
+    flags = [fit.at_bounds, fit.undetermined, fit.lopsided, fit.stepwise]
+    trees = fit.x, fit.stderr, *(fit.undetermined if each is None else each for each in flags)
     lines = []
-    for (name, value), *rest in zip(*(_entries(tree, fit.x) for tree in trees), strict=True):
-        error, is_on, is_loose = (number for _, number in rest)
+    entries = zip(*(_entries(tree, fit.x) for tree in trees), strict=True)
+    for place, ((name, value), *rest) in enumerate(entries):
+        error, is_on, is_loose, is_lopsided, is_stepwise = (number for _, number in rest)
         notes = ["on a bound"] * bool(is_on) + ["undetermined"] * bool(is_loose)
-        lines.append(
-            Variable(name, with_error(value, error) + f" ({', '.join(notes)})" * bool(notes))
-        )
+        text = f"{value:.6g}" if is_lopsided or is_loose else with_error(value, error)
+        if is_lopsided and profiles is not None and not np.isnan(profiles.ends).any():
+            low, high = profiles.ends[:, 0, place].tolist()
+            text = _as_range(value, low, high, profiles.are_bounds[:, 0, place])
+        elif is_lopsided and not is_loose:
+            reason = "it has no slope" if is_stepwise else "its error passes a bound"
+            notes.append(f"{reason}: see interval()")
+        lines.append(Variable(name, text + f" ({', '.join(notes)})" * bool(notes)))
     return _shortened(lines, _MOST_PARAMETERS)
 
 
@@ -74,23 +96,44 @@ def _correlations(fit: FitFields) -> list[Variable]:
     return _shortened(lines, _MOST_PAIRS)
 
 
+def _point(fit: FitFields, fun: float, values: Iterable[float]) -> str:
+    names = (name for name, _ in _entries(fit.x, fit.x))
+    parts = [f"{name} = {value:.4g}" for name, value in zip(names, values, strict=True)]
+    return f"fun {fun:.6g} at " + ", ".join(
+        parts[:_MOST_PAIRS] + ["..."] * (len(parts) > _MOST_PAIRS)
+    )
+
+
+def of_lower(fit: FitFields, profiles: Profiles) -> str:
+    """In words, any point below the fit that a profile has found."""
+    if profiles.lower is None:
+        return ""
+    number, fun, values = profiles.lower
+    index = np.unravel_index(number, fit.fun.shape)
+    one, whose = (fit[index], f"fit {list(map(int, index))}") if index else (fit, "the fit")
+    return (
+        f"A profile went below {whose}, to {_point(one, fun, values)}. "
+        "The intervals are measured from the higher value. Fit again with that point as x0."
+    )
+
+
 def _rivals(fit: FitFields) -> list[Variable]:
     lines = []
     for place in np.flatnonzero([] if fit.rivals is None else fit.rivals):
         assert fit.minima is not None
-        x = jax.tree.map(itemgetter(place), fit.minima).x
-        values = [f"{name} = {value:.4g}" for name, value in _entries(x, fit.x)]
-        shown = ", ".join(values[:_MOST_PAIRS] + ["..."] * (len(values) > _MOST_PAIRS))
-        lines.append(Variable("", f"fun {fit.minima.fun[place]:.6g} at {shown}"))
+        rival = jax.tree.map(itemgetter(place), fit.minima)
+        values = (value for _, value in _entries(rival.x, fit.x))
+        lines.append(Variable("", _point(fit, rival.fun, values)))
     return lines
 
 
-def _of_one(fit: FitFields) -> Rows:
+def _of_one(fit: FitFields, profiles: Profiles | None) -> Rows:
     rows: Rows = {
         "in doubt": fit.doubt,
-        "x": _parameters(fit),
+        "not the best": "" if profiles is None else of_lower(fit, profiles),
+        "x": _parameters(fit, profiles),
         "fun": f"{fit.fun:.10g}",
-        "reduced chi2": f"{fit.reduced_chi2:.4g}",
+        "reduced chi2": "" if fit.reduced_chi2 is None else f"{fit.reduced_chi2:.4g}",
         "correlated": _correlations(fit),
         "also fits": _rivals(fit),
         "violation": str(fit.violation) * bool(fit.violation != 0),
@@ -106,22 +149,25 @@ def _doubts_of_many(fit: FitFields) -> Rows:
     return {"in doubt": lines}
 
 
-def summarise(fit: FitFields, plain: Summary, is_one_row: bool) -> Summary:
-    """`plain` is the summary of the search. Several runs of one row show their best."""
-    fit, rows = jax.tree.map(result_text.on_host, fit), plain.rows
+def summarise(
+    fit: FitFields, plain: Summary, best: FitFields | None, profiles: Profiles | None
+) -> Summary:
+    """`plain` is the summary of the search. Several runs of one row show their `best`."""
+    (fit, best), rows = jax.tree.map(result_text.on_host, (fit, best)), plain.rows
     if fit.fun.ndim == 0:
         counts = {"evaluations": f"{fit.nfev:,}, of which {fit.njev:,} with derivatives"}
-        return Summary(
-            "Fit", {"message": rows["message"], "success": rows["success"]} | _of_one(fit) | counts
-        )
+        ending = {"message": rows["message"], "success": rows["success"]}
+        return Summary("Fit", ending | _of_one(fit, profiles) | counts)
     shape = " x ".join(f"{length:,}" for length in fit.fun.shape)
     kept = {label: rows[label] for label in ("status", "success", "nfev")}
-    if is_one_row:
-        best = result_rows.best_index(np.ravel(fit.fun), np.ravel(fit.violation))
-        one = _of_one(fit[np.unravel_index(best, fit.fun.shape)])
+    if best is not None:
+        one = _of_one(best, profiles)
         return Summary(f"Fit, the best of {shape} runs", kept | {"all runs": rows["fun"]} | one)
-    reduced = np.sort(np.asarray(fit.reduced_chi2), axis=None)
-    spread = "lowest {:.4g}, median {:.4g}, highest {:.4g}".format(
-        *reduced[[0, len(reduced) // 2, -1]]
+    label, figures = (
+        ("fun", fit.fun) if fit.reduced_chi2 is None else ("reduced chi2", fit.reduced_chi2)
     )
-    return Summary(f"{shape} fits", kept | {"reduced chi2": spread} | _doubts_of_many(fit))
+    ranked = np.sort(np.asarray(figures), axis=None)
+    spread = "lowest {:.4g}, median {:.4g}, highest {:.4g}".format(
+        *ranked[[0, ranked.size // 2, -1]]
+    )
+    return Summary(f"{shape} fits", kept | {label: spread} | _doubts_of_many(fit))

@@ -10,7 +10,7 @@ import numpy as np
 from hedepso_jax.core import flags, named, tracing, trees
 from hedepso_jax.core.types import PyTree
 from hedepso_jax.fitting import data, misfit
-from hedepso_jax.problem import rows
+from hedepso_jax.problem import losses, rows
 from hedepso_jax.problem.host import HostFunction
 from hedepso_jax.problem.outputs import value_and_extras
 from hedepso_jax.problem.problem import Problem
@@ -37,6 +37,11 @@ class Source(NamedTuple):
     rows: np.ndarray
     model: Callable[..., Any] | None = None
     is_absolute: bool = False  # whether sigma is in the units of y, and not only a weight
+    is_cheap: bool = False  # whether a report may evaluate the model some thousand times
+
+    @property
+    def has_counts(self) -> bool:
+        return self.problem.loss is not None and self.problem.loss.name == losses.POISSON
 
     def _call(self, function: Callable[..., Any], params: PyTree, *args: PyTree) -> PyTree:
         is_batched = isinstance(function, HostFunction) and function.vectorized
@@ -57,7 +62,11 @@ class Source(NamedTuple):
         if self.model is None:
             return self._call(self.problem.fun, params, *args)
         x, y, weights = args[:3]
-        misses = misfit.weighted(self.curve(x, params, args), y, weights, None)
+        given = self.curve(x, params, args), y, weights, None
+        if self.has_counts:
+            misses = jax.tree.map(losses.deviance_residuals, *misfit.paired(*given))
+        else:
+            misses = misfit.weighted(*given)
         numpy = trees.numpy_for(misses)
         return jax.tree.map(lambda miss, w: numpy.where(w > 0, -miss, np.nan), misses, weights)
 

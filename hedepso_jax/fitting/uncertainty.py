@@ -13,6 +13,7 @@ from hedepso_jax.core import checks, factors
 from hedepso_jax.core.elementary import dot
 from hedepso_jax.core.trees import numpy_for
 from hedepso_jax.core.types import Array
+from hedepso_jax.fitting.curvature import Curvature
 from hedepso_jax.problem.linearising import lengths
 
 
@@ -47,6 +48,34 @@ def _free_directions(is_free: Array, equalities: Array, least: float) -> Array:
     norms = lengths(equalities)[..., None]
     normals = equalities / numpy.where(norms > 0, norms, 1)
     return identity - product(numpy.linalg.pinv(normals, rtol=least), normals)
+
+
+def as_columns(curvature: Curvature, equalities: Array, sizes: Array, least: float) -> Array:
+    """Columns whose JᵀJ is half the Hessian of the deviance, in the moves that keep the equalities.
+
+    Along those, each constraint adds its own bend times its multiplier. A direction in which the
+    deviance falls is left unseen.
+    """
+    numpy, (gradients, hessians) = numpy_for(curvature, equalities), curvature
+    norms = numpy.sqrt(numpy.abs(numpy.diagonal(hessians[..., 0], 0, 1, 2)) / 2)
+    unit = numpy.where(norms > 0, norms, 1 / numpy.where(sizes > 0, sizes, 1))
+    normals, is_free = equalities / unit[:, None], numpy.ones(unit.shape[1], bool)
+    hessian, count = hessians[..., 0], hessians.shape[-1] - 1
+    if count:
+        own = lengths(normals)[..., None]
+        own = numpy.where(own > 0, own, np.inf)
+        inverse = numpy.linalg.pinv((normals / own).mT, rtol=least) / own
+        multipliers = product(inverse, gradients[..., :1] / unit[..., None])[:, :count, 0]
+        hessian = hessian - (hessians[..., 1:] * multipliers[:, None, None]).sum(axis=-1)
+    projector = _free_directions(is_free, normals, least)
+    scaled = hessian / 2 / unit[:, None] / unit[..., None]
+    whole = product(product(projector, scaled), projector) + numpy.eye(len(is_free))[None]
+    whole = whole - projector
+    squares, directions = numpy.linalg.eigh(whole)
+    is_alive = numpy.diagonal(whole, 0, 1, 2) > least**2
+    return (
+        directions * numpy.sqrt(numpy.maximum(squares, 0))[:, None] * (unit * is_alive)[..., None]
+    )
 
 
 def spread_of(

@@ -2,13 +2,15 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from hedepso_jax.core import checks, trees
 from hedepso_jax.core.types import Array
-from hedepso_jax.fitting import probing, uncertainty
+from hedepso_jax.fitting import differences, patterns, probing, uncertainty
 from hedepso_jax.fitting.doubts import Doubt
 from hedepso_jax.fitting.probing import Slopes
+from hedepso_jax.fitting.uncertainty import Spread
 from hedepso_jax.problem import constraints, linearising
 from hedepso_jax.problem.chart import Kind
 from hedepso_jax.problem.problem import Problem
@@ -29,6 +31,8 @@ class Verdict(NamedTuple):
     covariance: Array
     at_bounds: Array
     undetermined: Array
+    stepwise: Array
+    lopsided: Array
     reduced_chi2: Array
     dof: Array
     aic: Array
@@ -45,59 +49,97 @@ def _diagonal(matrices: Array) -> Array:
     return trees.numpy_for(matrices).diagonal(matrices, 0, -2, -1)
 
 
-def judge(problem: Problem, answers: Answers, slopes: Slopes, is_absolute: bool) -> Verdict:
-    """The covariance is s²·(JᵀWJ)⁻¹, with the weights W of the loss, as in SciPy's `curve_fit`."""
-    assert problem.loss is not None
+def _spread(
+    problem: Problem, values: Array, slopes: Slopes, equalities: Array, sizes: Array
+) -> Spread:
+    """From the slopes, with the weights of the loss as in SciPy; or else from the curvature."""
+    numpy, is_free = trees.numpy_for(values, slopes.columns), probing.is_continuous(problem)
+    if slopes.curvature is None:
+        assert problem.loss is not None
+        columns, least = slopes.columns, _eps() ** (0.4 if slopes.are_differences else 0.75)
+        if problem.loss.name != "linear":
+            columns = columns * numpy.sqrt(problem.loss.weights(slopes.outputs, numpy))[:, None]
+        return uncertainty.spread_of(columns, equalities, is_free, values, sizes, least)
+    # Where a variable is not at the bottom of a bowl, the Hessian need not be positive.
+    blur = numpy.abs(_diagonal(slopes.curvature.hessians[..., 0])) ** -0.5
+    is_held = is_on = _is_on_bound(problem, values, numpy.minimum(_eps() ** 0.5 * sizes, blur))
+    if slopes.rises is not None:
+        is_held = is_on | (slopes.are_flat & (slopes.rises > 1))
+    held = numpy.eye(problem.dim)[None] * (is_held | ~is_free[None])[:, None]
+    equalities = numpy.concatenate([equalities, held], axis=1)
+    least = _eps() ** (0.2 if slopes.are_differences else 0.4)
+    columns = uncertainty.as_columns(slopes.curvature, equalities, sizes, least)
+    spread = uncertainty.spread_of(columns, equalities, is_free, 0 * values, sizes, least)
+    return spread._replace(rank=spread.rank + (is_on & is_free[None]).sum(axis=1))
+
+
+def judge(
+    problem: Problem, answers: Answers, slopes: Slopes, predictors: Array | None, is_absolute: bool
+) -> Verdict:
+    """The covariance is s²·(JᵀJ)⁻¹, as in SciPy, or else a likelihood's inverse Hessian."""
     numpy, size = trees.numpy_for(answers, slopes.outputs), probing.output_sizes(problem)[0]
     (low, high), is_continuous = problem.box.limits(), probing.is_continuous(problem)
+    if (loss := problem.loss) is None:
+        answers = answers._replace(fun=2 * answers.fun, minima_fun=2 * answers.minima_fun)
     is_valid = numpy.isfinite(answers.fun) & numpy.isfinite(slopes.outputs[:, :size]).all(axis=1)
-    is_known = numpy.isfinite(slopes.columns) & is_continuous[None, :, None]
-    columns = numpy.where(is_known & is_valid[:, None, None], slopes.columns, 0).astype(float)
-    residuals = numpy.where(is_valid[:, None], slopes.outputs[:, :size], 0).astype(float)
+
+    def known(array: Array) -> Array:
+        is_known = numpy.isfinite(array) & is_valid.reshape(-1, *[1] * (array.ndim - 1))
+        return numpy.where(is_known, array, 0).astype(float)
+
+    columns = known(slopes.columns) * is_continuous[None, :, None]
     values = numpy.nan_to_num(answers.values)
-    sizes = probing.usual_sizes(problem.box, values)
+    sizes = differences.usual_sizes(problem.box, values)
     equalities, is_held = _constraints(
         problem, slopes.outputs[:, size:], columns[..., size:], sizes
     )
-    columns = columns[..., :size]
-    if problem.loss.name != "linear":
-        columns = columns * numpy.sqrt(problem.loss.weights(residuals, numpy))[:, None]
-    least = _eps() ** (0.4 if slopes.are_differences else 0.75)
-    spread = uncertainty.spread_of(columns, equalities, is_continuous, values, sizes, least)
+    outputs, columns = known(slopes.outputs[:, :size]), columns[..., :size]
+    bends = jax.tree.map(known, slopes.curvature)
+    slopes = slopes._replace(outputs=outputs, columns=columns, curvature=bends)
+    spread = _spread(problem, values, slopes, equalities, sizes)
 
     is_whole = ~is_continuous & numpy.less(low, high)
-    samples, fitted = size - answers.omitted, spread.rank + is_whole.sum()
+    samples = size // (1 + (bends is not None)) - answers.omitted
+    fitted, is_stepwise = spread.rank + is_whole.sum(), numpy.zeros(values.shape, bool)
+    if slopes.rises is not None:
+        noise = 1 if is_absolute else (answers.fun / numpy.maximum(samples - fitted, 1))[:, None]
+        is_stepwise = slopes.are_flat & (slopes.rises > noise) & is_valid[:, None]
+    fitted = fitted + is_stepwise.sum(axis=1)
     freedom = samples - fitted
     reduced = numpy.where(is_valid & (freedom > 0), answers.fun / freedom, np.nan)
     variance = numpy.ones_like(reduced) if is_absolute else reduced
     covariance = spread.covariance * variance[:, None, None]
     errors = numpy.sqrt(_diagonal(covariance))
     is_unseen = (spread.is_unseen | numpy.isnan(errors)) & is_continuous[None] & is_valid[:, None]
+    is_unseen &= ~is_stepwise
     is_loose = is_unseen | (errors > _ranges(problem, values))
     rounding = (max(4 * _eps(), 1e-9) * spread.reach) ** 2
     blur = numpy.sqrt(_diagonal(spread.covariance) * numpy.fmax(variance, rounding / size)[:, None])
+    blur = blur if bends is None else numpy.abs(_diagonal(bends.hessians[..., 0])) ** -0.5
     is_on = _is_on_bound(problem, values, numpy.minimum(_eps() ** 0.5 * sizes, blur))
+    is_lopsided = (_is_on_bound(problem, values, errors) | is_loose | is_stepwise) & ~is_on
 
-    near = numpy.where(is_loose, np.inf, numpy.maximum(blur, _eps() ** 0.3 * numpy.abs(values)))
+    near = numpy.maximum(numpy.fmax(errors, blur), _eps() ** 0.3 * numpy.abs(values))
+    near = numpy.where(is_loose | is_stepwise, np.inf, near)
     rivals, are_twins = _rivals(answers, variance, near, rounding)
-    is_misfit = (linearising.pattern_in(residuals) > linearising.PLAIN) & (answers.fun > rounding)
-    if is_absolute:  # Wilson and Hilferty's cube root of χ² is nearly normal
-        is_misfit |= (reduced ** (1 / 3) - 1) * numpy.sqrt(4.5 * freedom) > linearising.PLAIN
     reasons = {
         Doubt.UNFINISHED: (spread.reach > 0) & (spread.reach < squarable()[0]),
         Doubt.AT_BOUND: (is_on & is_continuous[None]).any(axis=1) | is_held,
         Doubt.UNDETERMINED: is_loose.any(axis=1),
         Doubt.RIVAL: (rivals & ~are_twins).any(axis=1),
-        Doubt.MISFIT: is_misfit,
     }
+    if loss is not None:
+        chi2 = answers.fun if is_absolute else answers.fun * np.nan
+        is_misfit = patterns.is_misfit(loss, outputs, columns, predictors, chi2, freedom)
+        reasons[Doubt.MISFIT] = is_misfit & (answers.fun > rounding) & is_valid
     doubts: Any = sum(holds * np.int32(doubt) for doubt, holds in reasons.items())
-    is_blank = is_unseen | is_on | is_whole[None] | ~is_valid[:, None]
+    is_blank = is_unseen | is_on | is_stepwise | is_whole[None] | ~is_valid[:, None]
     covariance = _blanked(covariance, is_blank, is_unseen, numpy.equal(low, high))
     stderr = numpy.sqrt(_diagonal(covariance))
     # Twice the negative log-likelihood, up to a constant. An unknown variance is fitted too.
     deviance = answers.fun if is_absolute else samples * numpy.log(answers.fun / samples)
     criteria = freedom, deviance + 2 * fitted, deviance + numpy.log(samples) * fitted
-    flags = is_on, is_loose
+    flags = is_on, is_loose, is_stepwise, is_lopsided & is_continuous[None] & is_valid[:, None]
     return Verdict(stderr, covariance, *flags, reduced, *criteria, rivals, doubts.astype(np.int32))
 
 
@@ -145,7 +187,7 @@ def _rivals(answers: Answers, variance: Array, near: Array, rounding: Array) -> 
     """Which minima lie elsewhere and fit about as well, and which fit just as well."""
     numpy, rise = trees.numpy_for(answers), answers.minima_fun - answers.fun[:, None]
     gaps = numpy.abs(answers.minima_values - answers.values[:, None])
-    are_twins = rise <= (_eps() ** 0.5 * answers.fun + rounding)[:, None]
+    are_twins = rise <= (_eps() ** 0.5 * numpy.abs(answers.fun) + rounding)[:, None]
     fits = are_twins | (rise <= linearising.RIVAL * variance[:, None])
     return fits & (gaps > near[:, None]).any(axis=2), are_twins
 

@@ -1,4 +1,8 @@
-"""How residuals become one value: Σ C²·ρ(z), where z = (r/C)². The ρ are SciPy's."""
+"""How residuals become one value: Σ C²·ρ(z), where z = (r/C)². The ρ are SciPy's.
+
+Under the Poisson loss a function returns the expected counts and then the observed ones, and the
+value is their deviance.
+"""
 
 import dataclasses
 from collections.abc import Callable
@@ -7,7 +11,9 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
+from hedepso_jax.core.trees import numpy_for
 from hedepso_jax.core.types import Array, Real
 from hedepso_jax.problem.requests import STATIC
 
@@ -37,7 +43,30 @@ _SHAPES = {
         lambda z: _over_z(jnp.arctan, z, 1), lambda z: (1 - 3 * z**2) / (1 + z**2) ** 2
     ),
 }
-NAMES = ("linear", *_SHAPES)
+NAMES, POISSON = ("linear", *_SHAPES), "poisson"
+
+
+def halves(outputs: Array) -> tuple[Array, Array]:
+    """The expected counts and the observed ones, along the last axis."""
+    return outputs[..., : outputs.shape[-1] // 2], outputs[..., outputs.shape[-1] // 2 :]
+
+
+@np.errstate(all="ignore")
+def deviance_residuals(means: Array, counts: Array) -> Array:
+    """±√(2·(m - y + y·ln(y/m))), with finite slopes at m = y and at m = 0. No mean is below 0."""
+    numpy, info = numpy_for(means, counts), np.finfo(means.dtype)
+    unit, tiny = numpy.where(counts > 0, counts, 1), float(info.tiny) ** 0.5
+    u = (means - counts) / unit
+    is_near = numpy.abs(u) < float(info.eps) ** 0.125
+    near, series = numpy.where(is_near, u, 0), 0 * counts
+    for order in range(8, 1, -1):  # of 2·(u - ln(1 + u))/u²
+        series = 2 / order - near * series
+    is_far = ~is_near & (counts > 0)
+    ratio = numpy.maximum(numpy.where(is_far, means / unit, 2), tiny)
+    far = numpy.sign(u) * numpy.sqrt(2 * (ratio - 1 - numpy.log(ratio)))
+    found = numpy.sqrt(unit) * numpy.where(is_near, near * numpy.sqrt(series), far)
+    empty = numpy.where(means > tiny, numpy.sqrt(2 * numpy.maximum(means, tiny)), 0)
+    return numpy.where(means >= 0, numpy.where(counts > 0, found, empty), np.inf)
 
 
 @jax.tree_util.register_dataclass
@@ -53,6 +82,8 @@ class Loss:
         """r·√(ρ(z)/z), whose squares add up to the value. So every loss is least squares."""
         if self.name == "linear":
             return residuals
+        if self.name == POISSON:
+            return deviance_residuals(*halves(residuals))
         return residuals * jnp.sqrt(_SHAPES[self.name].ratio(jnp.square(residuals / self.scale)))
 
     def weights(self, residuals: Array, numpy: ModuleType) -> Array:

@@ -141,7 +141,8 @@ class FusedLoop:
         if placement is not None or task not in self._programs:
             placement, options = placement or self._placement, self._options(task)
             key: Hashable = task, self._signature, Signature.of(self._seat), placement
-            with self._watch.compiling():
+            platform = forms.MAP if placement.is_map else placement.devices[0].platform
+            with self._watch.compiling(), forms.tracing_for(platform):
                 make = functools.partial(self._compile, task, placement, options)
                 program = programs.WITH_OBJECTIVES.get((key, *options.items()), make)
             self._programs[task] = program, placement

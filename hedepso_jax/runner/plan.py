@@ -116,7 +116,8 @@ def make_plan(team: Team, call: Call, watch: Watch, supervisor: Supervisor) -> P
     else:
         shape = shape_of_run(job, team.devices[0])
         run_bytes = memory.bytes_of((shape, batch.seats(whole, 0)))
-        placed = placement.place(planned, run_bytes, team.devices, job, workload)
+        is_map = placement.is_map(whole, workload)
+        placed = placement.place(planned, run_bytes, team.devices, job, workload, is_map)
     check_memory(placed, count, shape, team.devices, job.problem, is_lockstep)
     saved = team.from_leader(
         checkpoint.load(shape, job) if checkpoint else None, like=(shape, False)

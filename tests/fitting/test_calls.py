@@ -116,7 +116,7 @@ def test_the_report():
     assert "<b>" in repr(found) and "<b>" not in found._repr_html_()
     line = hp.fit(lambda p, t: p[0] + p[1] * t, [10, 11, 12], [1, 2.1, 2.9], [(-99, 99)] * 3)
     assert f"x[0], x[1] = {-11 / np.sqrt(365 / 3):.3f}" in repr(line)
-    assert "+/- inf (undetermined)" in repr(line)
+    assert "or anywhere within its bounds (undetermined)" in repr(line)
 
 
 @pytest.mark.parametrize(

@@ -83,9 +83,9 @@ def test_what_the_data_cannot_determine_is_flagged(precision, noise):
     [
         lambda p, t: p[0] * jnp.exp(-p[1] * t),
         lambda p, t: p[0] * p[2] * jnp.exp(-p[1] * t) / p[2],
-        lambda p, t: p[0] * jnp.exp(-p[1] * t) + jnp.where(t > p[2], 0.5, 0),
+        lambda p, t: p[0] * jnp.exp(-p[1] * t) + jnp.where(t > p[2] + 99, 0.5, 0),
     ],
-    ids=["unused", "cancels", "jump"],
+    ids=["unused", "cancels", "a jump beyond the data"],
 )
 def test_a_parameter_without_a_slope_has_no_small_error(model):
     found = hp.fit(model, T, model(np.array([2, 0.3, 4.2]), T), BOUNDS)

@@ -46,6 +46,13 @@ def test_a_map_has_the_answers_and_errors_of_curve_fit(platform):
     assert "noise" in found[7].doubt and found.in_doubt.mean() < 0.01
 
 
+def test_a_map_goes_on_from_its_checkpoint(tmp_path):
+    rows, options = measured(1500, T + 0.1), {"checkpoint": tmp_path / "map.npz", "max_evals": 200}
+    stopped = fitted(T + 0.1, rows, callback=lambda _: True, **options)
+    assert np.all(stopped.status == hp.Status.STOPPED_BY_CALLBACK) and stopped.in_doubt.all()
+    np.testing.assert_array_equal(fitted(T + 0.1, rows, **options).x, fitted(T + 0.1, rows).x)
+
+
 def test_differences_take_over_where_a_map_has_no_slopes(monkeypatch):
     monkeypatch.setattr(maps, "LEAST_FITS", 2)
     rows = measured(5, T)  # the slope of a power is NaN at t = 0

@@ -30,6 +30,8 @@ NUMBERS_AT_ONCE = 2**20
 _USUAL_BATCH = 16
 _PLANNED_ROWS = 1024
 _BLOCK_NUMBERS, _CPU_BLOCK_NUMBERS = 2**28, 2**17
+_MAP_ROWS, _MAP_DEPTH, _MAP_ABREAST = 1000, 256, 64
+_MAP_DIM, _MAP_NUMBERS = 6, 640  # the most variables of a small fit, and entries of its Jacobian
 
 
 def use_all_cores(count: int | None = None) -> None:
@@ -144,6 +146,16 @@ def vectorises(device: jax.Device) -> bool:
     return device.platform != "cpu"
 
 
+def is_map(job: Job, workload: Workload) -> bool:
+    """Whether these are so many small fits that a longer compilation is repaid."""
+    problem = job.problem
+    is_fit = problem.loss is not None and not (problem.conditions or problem.uses_host)
+    is_small = problem.dim <= _MAP_DIM and problem.dim * workload.largest_made <= _MAP_NUMBERS
+    is_small &= not workload.is_costly and job.algorithm._stops_by_itself
+    rows = 0 if problem.table is None else len(problem.table[0])
+    return is_fit and is_small and rows >= _MAP_ROWS
+
+
 def _evened(count: int, most: int) -> int:
     """The size of the fewest equal parts of `count`, none of them above `most`."""
     return -(-count // -(-count // max(most, 1)))
@@ -188,6 +200,7 @@ class Placement:
     """Runs go in blocks, of `depth` runs on each device, or one on all if they `share_runs`.
 
     If it `is_vectorised`, a device computes its runs side by side, `most_abreast` at a time.
+    A CPU's placement that `is_map` has forms of its own.
     """
 
     devices: tuple[jax.Device, ...]
@@ -195,6 +208,7 @@ class Placement:
     is_vectorised: bool
     share_runs: bool = False
     most_abreast: int = limits.MAX_RUNS
+    is_map: bool = False
 
     @property
     def abreast(self) -> int:
@@ -291,7 +305,12 @@ def own_runs(numbers: np.ndarray, devices: tuple[jax.Device, ...], problem: Prob
 
 
 def place(
-    runs: int, run_bytes: int, devices: tuple[jax.Device, ...], job: Job, workload: Workload
+    runs: int,
+    run_bytes: int,
+    devices: tuple[jax.Device, ...],
+    job: Job,
+    workload: Workload,
+    is_map: bool = False,
 ) -> Placement:
     """Choose this process's blocks.
 
@@ -312,6 +331,10 @@ def place(
         objective = 2 * _numbers_of_batch(job, workload) * checks.float_type().itemsize
         most = int(min(_OBJECTIVES_ROOM * available / objective, limits.MAX_RUNS))
         return Placement(devices, depth, True, most_abreast=min(most, depth))
+    if is_map and job.algorithm.size(job.problem.dim) == 1:  # a lone descent cannot fill a kernel
+        return Placement(devices, 4 * _MAP_DEPTH, True, False, _MAP_ABREAST, True)
+    if is_map:
+        return Placement(devices, _MAP_DEPTH, False, is_map=True)
     # A spare place costs nothing here, so most numbers of runs share one compilation.
     # Costly runs go one at a time, so that the host gets its turn soon.
     depth = 1 if wanted == 1 or workload.is_costly else max(min(_CPU_DEPTH, 2**26 // run_bytes), 1)
