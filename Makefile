@@ -27,7 +27,7 @@ pytest: $(VENV)/.has-test
 
 # Every test and notebook with other versions, each set in an environment of its own.
 RECENT_PYTHON ?= python3.13
-COLAB_JAX ?= 0.7.2
+COLAB_JAX ?= 0.11.1
 COLAB := jax==$(COLAB_JAX) jaxlib==$(COLAB_JAX) numpy==2.1.3 scipy==1.16.3 pandas==2.2.3 matplotlib==3.10.0
 WITH_OTHERS = $(MAKE) pytest PYTHON=$(RECENT_PYTHON) OPTIONS="--thorough $(OPTIONS)"
 

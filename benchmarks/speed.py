@@ -17,7 +17,6 @@ from measuring import fastest, in_new_process, peak_gigabytes, ratio, table, tak
 
 import hedepso_jax as hp
 from hedepso_jax.algorithms.registry import descriptions
-from hedepso_jax.suites import functions
 from hedepso_jax.suites.cec.of_2017 import CEC2017
 
 DIM = 30
@@ -60,10 +59,8 @@ def rates_on_one_core(name, rounds):
         bounds = [(-side, side)] * DIM
         return lambda: int(hp.minimize(objective, bounds, runs=runs, **options).nfev.sum())
 
-    works = {OURS: ours(getattr(functions, name), runs=16)}
-    if name == "rastrigin":
-        # The suites' sine is a polynomial. `jnp.cos` takes one number at a time, as the peers do.
-        works[f"{OURS}, with `jnp.cos`"] = ours(lambda x: rastrigin(x, jax.numpy), runs=2)
+    objectives = {"sphere": lambda x: (x**2).sum(), "rastrigin": lambda x: rastrigin(x, jax.numpy)}
+    works = {OURS: ours(objectives[name], runs=16)}
     works |= contenders.native_peers(name, DIM, budget)
     for work in works.values():
         work()

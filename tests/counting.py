@@ -40,7 +40,7 @@ class SerialCalls:
 
     def __call__(self, x, *args):
         fixed = jax.lax.stop_gradient(x)
-        return self.fun(x + (self._note(fixed) - fixed), *args)  # JAX 0.7 drops it if it is unused
+        return self.fun(x + (self._note(fixed) - fixed), *args)  # an unused call could be dropped
 
     def take(self):
         """The calls since it was last asked."""
@@ -72,7 +72,7 @@ def _listen(event, *_, **__):
             seen.append(event)
 
 
-jax.monitoring.register_event_duration_secs_listener(_listen)  # JAX 0.7 cannot remove one
+jax.monitoring.register_event_duration_secs_listener(_listen)
 
 
 @contextlib.contextmanager

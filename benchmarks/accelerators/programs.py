@@ -11,7 +11,6 @@ import hedepso_jax as hp
 from hedepso_jax.algorithms.registry import descriptions
 from hedepso_jax.core import forms
 from hedepso_jax.runner import choice, fused, minimize
-from hedepso_jax.runner.compiling.programs import sharding_on
 from hedepso_jax.runner.compiling.workload import workload_of
 from hedepso_jax.runner.devices import memory, placement
 from hedepso_jax.runner.job import Leg
@@ -117,7 +116,7 @@ def compiled(name, device):
 def generation(device):
     """One `step` of HeDE-PSO for 2,048 runs on f5 at 30D, which reuses the state's buffers."""
     problem, algorithm = hp.suites.cec2017(5, 30), hp.HeDEPSO()
-    seeds, there = np.arange(2048, dtype=np.int32), sharding_on(device)
+    seeds, there = np.arange(2048, dtype=np.int32), jax.sharding.make_single_device_sharding(device)
     with forms.tracing_for(device.platform):
         state = jax.eval_shape(jax.vmap(lambda seed: algorithm.init(problem, seed, 10**5)), seeds)
         step = jax.vmap(lambda state: algorithm.step(problem, state)[0])

@@ -7,7 +7,7 @@ that is not traced, such as a host function or a callback, also gets the user's 
 
 import contextlib
 import contextvars
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 
 import jax
 import jax.experimental
@@ -32,10 +32,6 @@ def _present() -> dict[str, object]:
     return {name: getattr(jax.config, f"jax_{name}") for name in (*_OFF, "enable_x64")}
 
 
-def _mode(name: str) -> Callable[[object], contextlib.AbstractContextManager[object]]:
-    return vars(jax if hasattr(jax, name) else jax.experimental)[name]
-
-
 @contextlib.contextmanager
 def _set(flags: Mapping[str, object], users: Mapping[str, object] | None) -> Iterator[None]:
     present, token = _present(), _users.set(users)
@@ -43,7 +39,7 @@ def _set(flags: Mapping[str, object], users: Mapping[str, object] | None) -> Ite
         stack.callback(_users.reset, token)
         for name, value in flags.items():
             if present[name] != value:
-                stack.enter_context(_mode(name)(value))
+                stack.enter_context(getattr(jax, name)(value))
         yield
 
 
@@ -74,4 +70,4 @@ def users_precision() -> np.dtype:
 
 def in_precision(dtype: DTypeLike) -> contextlib.AbstractContextManager[object]:
     """JAX's 64-bit mode, or its 32-bit mode, for this thread."""
-    return _mode("enable_x64")(bool(np.dtype(dtype) == np.float64))
+    return jax.enable_x64(bool(np.dtype(dtype) == np.float64))

@@ -136,7 +136,10 @@ class Appraiser:
         has_autodiff = prober.has_forward_mode and bool(prober.second_order) == needs_second
         if self._is_traced or count < maps.LEAST_FITS or not has_autodiff:
             return self._in_batches(prober, answers, places)
-        static = {"second_order": prober.second_order, "is_absolute": self._is_absolute}
+        static: dict[str, Any] = {
+            "second_order": prober.second_order,
+            "is_absolute": self._is_absolute,
+        }
         given = self._problem, answers, self._predictors, self._device
         verdicts, is_void = maps.judge(*given, **static)
         found = verdicts, np.ones(count, np.int32), np.full(count, 1 + needs_second, np.int32)

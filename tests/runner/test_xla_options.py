@@ -42,17 +42,3 @@ def test_an_option_that_xla_lacks_is_dropped_alone():
     program = xla_options.compile_with(lowered, {"xla_no_such_thing": True, **known})
     assert lowered.options == known
     assert program(1.0) == pytest.approx(np.sin(1))
-
-
-def test_an_older_xla_gets_the_older_spelling(monkeypatch):
-    monkeypatch.setattr(xla_options, "_lacking", set())
-
-    class Old:
-        def compile(self, options):
-            if "xla_cpu_scheduler_type" in options:
-                raise jax.errors.JaxRuntimeError("No such compile option: 'xla_cpu_scheduler_type'")
-            return options
-
-    options = xla_options.compile_with(Old(), xla_options.CPU_SEARCH)
-    assert options["xla_cpu_enable_concurrency_optimized_scheduler"] is False
-    assert options["xla_cpu_copy_insertion_use_region_analysis"]

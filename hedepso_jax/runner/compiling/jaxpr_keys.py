@@ -14,7 +14,7 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
 from hedepso_jax.core import trees
 
 # The rules of these are Python functions. `traces` tells them apart by tracing a derivative.
-_WITH_RULES = ("custom_jvp_call", "custom_vjp_call", "custom_vjp_call_jaxpr")
+_WITH_RULES = ("custom_jvp_call", "custom_vjp_call")
 _DEEPEST = 12  # of the functions that a callback closes over, which may form a cycle
 
 _known: weakref.WeakKeyDictionary[Jaxpr, Hashable] = weakref.WeakKeyDictionary()

@@ -86,12 +86,6 @@ class Signature:
         return self.structure.unflatten(self.leaves)
 
 
-def sharding_on(device: jax.Device) -> jax.sharding.Sharding:
-    """All on one device. JAX 0.12 prefers a function to the class, and JAX 0.7 lacks it."""
-    make = getattr(jax.sharding, "make_single_device_sharding", None)
-    return (make or jax.sharding.SingleDeviceSharding)(device)
-
-
 @functools.cache
 def _threads(process: int) -> ThreadPoolExecutor:
     """A pool for each process, since threads do not survive a fork."""
@@ -143,7 +137,7 @@ def compile_program(
         return results
 
     flat.__name__ = getattr(getattr(function, "func", function), "__name__", "program")
-    here = sharding_on(device)
+    here = jax.sharding.make_single_device_sharding(device)
     of_inputs, of_outputs = shardings or ([here] * len(inputs.leaves), here)
     jitted = jax.jit(
         flat, in_shardings=tuple(of_inputs), out_shardings=of_outputs, donate_argnums=tuple(donated)

@@ -23,7 +23,7 @@ from hedepso_jax.problem.noisy import NO_KEY
 from hedepso_jax.problem.outputs import TakesLeaves, value_and_extras
 from hedepso_jax.problem.problem import Problem
 from hedepso_jax.problem.requests import STATIC
-from hedepso_jax.runner.compiling import jaxpr_keys
+from hedepso_jax.runner.compiling import jaxpr_keys, waves
 from hedepso_jax.runner.job import Job, with_fixed_type
 
 
@@ -39,7 +39,7 @@ class Trace:
         self.jaxpr = jaxpr.replace(constvars=[], invars=[*of_constants, *jaxpr.invars])
         self._constant_count = len(of_constants)
         # Under jit, JAX batches and differentiates it once, however many places call it.
-        self.run = jax.jit(functools.partial(_run, self.jaxpr))
+        self.run = jax.jit(functools.partial(_run, waves.vectorised(self.jaxpr)))
         self._key = jaxpr_keys.of_equations(self.jaxpr), self._key_of_derivative()
         self._hash = hash(self._key)
 

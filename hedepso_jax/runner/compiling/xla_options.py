@@ -12,9 +12,6 @@ CPU_SEARCH: Options = {
     "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
     "xla_cpu_copy_insertion_use_region_analysis": True,
 }
-_OLDER_SPELLINGS: dict[str, Options] = {
-    "xla_cpu_scheduler_type": {"xla_cpu_enable_concurrency_optimized_scheduler": False},
-}
 # The older code generator compiles in two thirds of the time, and is as fast on single points.
 _POLISH: Options = {**CPU_SEARCH, "xla_cpu_use_fusion_emitters": False}
 # A quarter of the time to compile, and about twice the time to run.
@@ -73,16 +70,9 @@ def for_planning(device: jax.Device, dim: int) -> Options:
 _lacking: set[str] = set()  # the options that this XLA has refused
 
 
-def _known(options: Options) -> Options:
-    spelt = dict(options)
-    for name in options.keys() & _lacking:
-        spelt |= _OLDER_SPELLINGS.get(name, {})
-    return {name: value for name, value in spelt.items() if name not in _lacking}
-
-
 def compile_with(lowered: jax.stages.Lowered, options: Options) -> jax.stages.Compiled:
     """Compile with those of the options that this XLA has: they come and go between releases."""
-    known = _known(options)
+    known = {name: value for name, value in options.items() if name not in _lacking}
     try:
         return lowered.compile(known or None)
     except jax.errors.JaxRuntimeError as error:

@@ -29,7 +29,6 @@ _IN_NUMPY: dict[str, Callable[..., Any]] = {
     "add": lambda a, b, **_: a + b,
     "sub": lambda a, b, **_: a - b,
     "mul": lambda a, b, **_: a * b,
-    "device_put": lambda first, *_, **__: first,
     "slice": _slice,
     "squeeze": lambda a, *, dimensions, **_: a.squeeze(dimensions),
     "reshape": lambda a, *, new_sizes, **_: a.reshape(new_sizes),
