@@ -10,7 +10,8 @@ import numpy as np
 from hedepso_jax.core.result import Result, Status
 from hedepso_jax.problem.problem import Problem
 from hedepso_jax.runner.runner import Runner
-from hedepso_jax.studies.errors import SOLVED, errors_of
+from hedepso_jax.studies.defining.competitions import rules_of
+from hedepso_jax.studies.errors import errors_of
 
 
 def _statistics(values: np.ndarray, is_usable: np.ndarray) -> dict[str, float]:
@@ -34,7 +35,7 @@ def summarise(
     has_optimum = problem.optimum is not None
     measured = errors_of(problem, result) if has_optimum else values
     evaluations = int(np.sum(np.asarray(result.nfev), dtype=np.int64)) - runner.resumed_evaluations
-    best = result.best()
+    best, goal = result.best(), rules_of(problem.name).success
     return {
         "dim": problem.dim,
         "runs": len(values),
@@ -44,7 +45,8 @@ def summarise(
         "optimum": problem.optimum,
         "statistic": "error" if has_optimum else "value",
         **_statistics(measured, is_usable),
-        "success_rate": np.mean(is_usable & (measured <= SOLVED) if has_optimum else is_usable),
+        "success_error": goal,
+        "success_rate": np.mean(is_usable & (measured <= goal) if has_optimum else is_usable),
         "feasible_rate": np.mean(np.asarray(result.violation) == 0),
         "status": dict(Counter(Status(code).name for code in np.asarray(result.status))),
         "evaluations": evaluations,
@@ -72,7 +74,11 @@ def as_json(summary: dict[str, Any]) -> str:
 def as_text(summary: dict[str, Any]) -> str:
     """A few lines for a person."""
     runs, kind = summary["runs"], summary["statistic"]
-    goal = f"within {SOLVED:g} of the optimum" if kind == "error" else "finite and feasible"
+    goal = (
+        f"within {summary['success_error']:g} of the optimum"
+        if kind == "error"
+        else "finite and feasible"
+    )
     successes = round(summary["success_rate"] * runs)
     figures = "   ".join(
         f"{name} {summary[name]:.6g}" for name in ("best", "median", "mean", "std", "worst")

@@ -10,42 +10,28 @@ from pathlib import Path
 _GROUPS, _OWN_GROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
 
 
-def _folders(controller: str) -> Iterator[Path]:
-    """The process's control groups and all above them, in either version of Linux's layout."""
-    with contextlib.suppress(OSError, ValueError):
-        for line in _OWN_GROUPS.read_text().splitlines():
-            _, controllers, name = line.split(":", 2)
-            if not controllers or controller in controllers.split(","):
-                own = Path(name.lstrip("/"))
-                yield from (_GROUPS / controllers / each for each in (own, *own.parents))
-
-
-def _numbers(folder: Path, *names: str) -> list[int]:
-    """None of them if there is no limit, which is written as "max" or as -1."""
-    with contextlib.suppress(OSError, ValueError):
-        found = [int(word) for name in names for word in (folder / name).read_text().split()]
-        return found if min(found) > 0 else []
-    return []
-
-
 def cores() -> int:
     """A quota of time counts as the whole cores that it would keep busy."""
-    affinity = getattr(os, "sched_getaffinity", None)
-    counts = [len(affinity(0)) if affinity else os.cpu_count() or 1]
-    for folder in _folders("cpu"):
-        quota = _numbers(folder, "cpu.max") or _numbers(
-            folder, "cpu.cfs_quota_us", "cpu.cfs_period_us"
-        )
-        counts += [math.ceil(quota[0] / quota[1])] if len(quota) == 2 else []
-    return min(counts)
+    import joblib  # which is slow to import
+
+    return joblib.cpu_count()
+
+
+def _limits() -> Iterator[int]:
+    """Those of the process's control groups and all above them. psutil does not read these."""
+    for line in _OWN_GROUPS.read_text().splitlines():
+        _, controllers, name = line.split(":", 2)
+        own, file = Path(name.lstrip("/")), "memory.limit_in_bytes" if controllers else "memory.max"
+        for folder in (own, *own.parents):
+            with contextlib.suppress(OSError, ValueError):  # no limit is written as "max"
+                yield int((_GROUPS / controllers / folder / file).read_text())
 
 
 @functools.cache
 def memory() -> float:
     """In bytes, or infinity if it is unknown."""
     limits = [math.inf]
-    with contextlib.suppress(AttributeError, ValueError, OSError):
+    with contextlib.suppress(AttributeError, ValueError, OSError):  # as on Windows
         limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
-    for folder in _folders("memory"):
-        limits += _numbers(folder, "memory.max") or _numbers(folder, "memory.limit_in_bytes")
+        limits.extend(_limits())
     return min(limits)

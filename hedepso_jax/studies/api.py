@@ -94,7 +94,7 @@ def export(results: Results, out: Location) -> Path:
 
     Runs on CEC2017 and CEC2022 become the competitions' matrices, and those on BBOB take COCO's
     format. Their study needs `history="competition"`, and for CEC2022 `tolerance=1e-8`. Other cells
-    are left out, with a warning.
+    are left out, with a warning. That includes CEC runs that used gradients, which are forbidden.
 
     Args:
         results: a study's results.

@@ -8,6 +8,8 @@ from jax import Array
 from hedepso_jax.problem.constraints import Constraints
 from hedepso_jax.problem.problem import Problem
 
+TOLERANCE = 1e-4  # of an equality, in CEC2006 and in CEC2020
+
 
 class Design(NamedTuple):
     """Minimise `cost` subject to `inequalities` ≤ 0 and `equalities` = 0."""
@@ -21,11 +23,10 @@ class Design(NamedTuple):
     integrality: Sequence[bool] | None = None
 
     def as_problem(self, name: str) -> Problem:
-        """Its equalities get the tolerance of both competitions."""
         return Problem(
             self.cost,
             self.bounds,
-            constraints=Constraints(self.inequalities, self.equalities, tolerance=1e-4),
+            constraints=Constraints(self.inequalities, self.equalities, tolerance=TOLERANCE),
             integrality=self.integrality,
             optimum=self.optimum,
             name=name,

@@ -48,7 +48,7 @@ def walking(problem, goal, **keys):
     ("year", "budget", "marks"),
     [
         (2017, 100_000, [1000, 2000, 3000, 5000, *range(10_000, 100_001, 10_000)]),
-        (2022, 200_000, [round(10 ** (k / 5 - 3) * 200_000) for k in range(16)]),
+        (2022, 200_000, [int(200 * 10 ** (k / 5)) for k in range(16)]),
     ],
 )
 def test_a_cec_matrix_has_the_errors_at_the_competitions_marks(year, budget, marks, tmp_path):

@@ -54,8 +54,14 @@ def test_a_blank_error_is_a_missing_run_and_nan_a_failed_one(saved, blank):
 
 
 def test_a_blank_error_of_a_run_that_was_made_is_a_failure(saved):
-    runs = load(saved(HEADER + ",status", "a,b,2,0,,NOT_FINITE")).runs
+    with pytest.warns(hp.HeDEPSOWarning, match="no error on line 2.*rank last"):
+        runs = load(saved(HEADER + ",status", "a,b,2,0,,NOT_FINITE")).runs
     assert len(runs) == 1 and np.isnan(runs["error"][0])
+
+
+def test_a_blank_mean_is_not_passed_over_in_silence(saved):
+    with pytest.warns(hp.HeDEPSOWarning, match="no mean on line 3.*left out"):
+        load(saved("algorithm,problem,dim,mean", "a,b,2,1", "a,c,2,n/a"))
 
 
 @pytest.mark.parametrize("label", ["Lévy-GWO", "Müller’s DE", "Été"])

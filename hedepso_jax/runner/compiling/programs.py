@@ -1,10 +1,8 @@
 """Compiled programs: made in the background, and kept in memory."""
 
-import collections
 import dataclasses
 import functools
 import os
-import threading
 from collections.abc import Callable, Hashable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, Generic, NamedTuple, TypeVar
@@ -31,27 +29,16 @@ class Shelf(Generic[Kept]):
     """Keeps the things that were used last, so that a loop over new objectives does not grow."""
 
     def __init__(self, size: int) -> None:
-        self.size, self._lock = size, threading.Lock()
-        self._kept: collections.OrderedDict[Hashable, Kept] = collections.OrderedDict()
+        self._slot: Any = functools.lru_cache(size)(lambda _: [])
+        self.clear = self._slot.cache_clear
 
     def __len__(self) -> int:
-        return len(self._kept)
+        return self._slot.cache_info().currsize
 
     def get(self, key: Hashable, make: Callable[[], Kept]) -> Kept:
-        with self._lock:
-            if key in self._kept:
-                self._kept.move_to_end(key)
-                return self._kept[key]
-        made = make()
-        with self._lock:
-            self._kept[key] = made
-            while len(self._kept) > self.size:
-                self._kept.popitem(last=False)
-        return made
-
-    def clear(self) -> None:
-        with self._lock:
-            self._kept.clear()
+        if not (slot := self._slot(key)):
+            slot.append(make())
+        return slot[0]
 
 
 def shape_of(leaf: Any) -> jax.ShapeDtypeStruct:

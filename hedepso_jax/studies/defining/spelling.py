@@ -27,7 +27,10 @@ _WESTERN = re.compile(
 
 
 def decode(content: bytes, path: Path, remedy: str = "Save it as UTF-8.") -> str:
-    """The text of a file in Unicode, or in Windows' Western encoding where that is clear."""
+    """The text of a file in Unicode, or in Windows' Western encoding where that is clear.
+
+    A table has too few letters for charset-normalizer, which reads "Müller’s" as Chinese.
+    """
     encoding = next((name for mark, name in _MARKS.items() if content.startswith(mark)), None)
     if encoding is None and b"\0" in content[:2]:
         encoding = "utf-16-le" if content[0] else "utf-16-be"

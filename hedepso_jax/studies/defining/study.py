@@ -13,7 +13,7 @@ import numpy as np
 from hedepso_jax.core import checks, limits
 from hedepso_jax.problem.problem import Problem
 from hedepso_jax.runner.devices.placement import read_devices
-from hedepso_jax.runner.job import EVALS_PER_DIM, make_job
+from hedepso_jax.runner.job import make_job
 from hedepso_jax.search.algorithm import Algorithm
 from hedepso_jax.studies.defining import (
     cases,
@@ -46,15 +46,20 @@ class Cell:
 
     @property
     def max_evals(self) -> int:
-        per_dim = self.study.evals_per_dim * self.case.problem.dim
-        return self.study.max_evals or min(per_dim, limits.MAX_EVALS)
+        study, problem = self.study, self.case.problem
+        rules = self._rules if study.history == _COMPETITION else competitions.Rules()
+        budget = (study.evals_per_dim or 0) * problem.dim or rules.budget(problem.dim)
+        return study.max_evals or min(budget, limits.MAX_EVALS)
+
+    @property
+    def _rules(self) -> competitions.Rules:
+        return competitions.rules_of(self.case.problem.name if self.case.is_built_in else None)
 
     @property
     def history(self) -> int | list[float]:
         if self.study.history != _COMPETITION:
             return self.study.history
-        suite = str(self.case.problem.name).partition("/")[0]
-        return competitions.fractions(suite, self.case.problem.dim, self.max_evals).tolist()
+        return (self._rules.marks(self.case.problem.dim, self.max_evals) / self.max_evals).tolist()
 
     @property
     def protocol(self) -> dict[str, Any]:
@@ -130,7 +135,8 @@ class Study:
         max_evals: the budget of each run.
         evals_per_dim: or else the budget for each variable; 10,000 by default.
         history: how many evenly spaced records to keep; a list of fractions of the budget; or
-            "competition", for the records that `export` needs.
+            "competition", for the records that each suite's rules ask for. Its budget is then the
+            default too.
         tolerance: a run stops once its error is this small, where the optimum is known.
         precision: "float64" or "float32". By default it is that of the runs that are stored, or
             else the one that `minimize` would take.
@@ -165,8 +171,7 @@ class Study:
         self.runs: int = checks.whole(spelling.number(runs), "runs", 1, limits.MAX_RUNS)
         self.seed: int = checks.whole(spelling.number(seed), "seed", 0, 2**63 - 1)
         self.max_evals = _count(max_evals, "max_evals", 1, limits.MAX_EVALS)
-        per_dim = _count(evals_per_dim, "evals_per_dim", 1, limits.MAX_EVALS)
-        self.evals_per_dim = per_dim or EVALS_PER_DIM
+        self.evals_per_dim = _count(evals_per_dim, "evals_per_dim", 1, limits.MAX_EVALS)
         self.batch = _count(batch, "batch", 1, limits.MAX_RUNS)
         with spelling.about("history"):
             self.history = np.asarray(spelling.number(history)).tolist()

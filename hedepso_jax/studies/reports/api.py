@@ -85,6 +85,7 @@ def ranks(results: Results) -> "pd.DataFrame":
     `average_rank` is the mean rank over the `problems` that all of the algorithms have.
     `best` counts its lowest mean errors, shared ones included. `friedman_p_value` tests whether
     any algorithms differ, and `p_value` and `holm_p_value` whether this one differs from the first.
+    With runs on CEC2022, `trial_score` is that competition's score, of which the highest is best.
 
     Args:
         results: a study's results.
@@ -101,9 +102,9 @@ def ranks(results: Results) -> "pd.DataFrame":
         [['ours', 1.0], ['theirs', 2.0]]
     """
     scored = _scored(results)
-    from hedepso_jax.studies.reports import comparisons, measures
+    from hedepso_jax.studies.reports import comparisons, measures, trials
 
-    return comparisons.ranks_by_dim(measures.summarise(scored))
+    return trials.added_to(comparisons.ranks_by_dim(measures.summarise(scored)), scored)
 
 
 def plot(

@@ -14,6 +14,7 @@ from hedepso_jax.studies.reports import (
     plots,
     spreadsheet,
     tables,
+    trials,
 )
 from hedepso_jax.studies.reports.document import Document, Pictures, Section, Table
 from hedepso_jax.studies.reports.scoring import FLAGS, Scored
@@ -29,6 +30,8 @@ def _tables(scored: Scored, summary: pd.DataFrame, comparison: pd.DataFrame) -> 
         yield tables.outcomes(scored, comparison)
     if len(ranks) > 1:
         yield tables.average_ranks(scored, ranks)
+    if len(scores := trials.scores(scored)):
+        yield tables.trial_scores(scored, scores)
 
 
 def _sections(scored: Scored, summary: pd.DataFrame, comparison: pd.DataFrame) -> Iterator[Section]:
@@ -39,7 +42,11 @@ def _sections(scored: Scored, summary: pd.DataFrame, comparison: pd.DataFrame) -
     # Engineering problems each have a dimension of their own, and are ranked together only here.
     ranks = comparisons.average_ranks(measures.ranked(summary))
     if len(scored.dims) > 1 and len(ranks) > 1:
-        yield Section("All dimensions", [tables.average_ranks(scored, ranks)])
+        parts, scores = [tables.average_ranks(scored, ranks)], trials.scores(scored)
+        if len(scores):  # only those who entered at both dimensions have a total
+            is_whole = scores.groupby("algorithm")["dim"].nunique() > 1
+            parts += [tables.trial_scores(scored, scores)] if is_whole.all() else []
+        yield Section("All dimensions", parts)
 
 
 def files(scored: Scored) -> dict[str, bytes]:
@@ -52,7 +59,7 @@ def files(scored: Scored) -> dict[str, bytes]:
         sections=list(_sections(scored, summary, comparison)),
         settings=notes.settings(scored),
     )
-    others = scored.runs.columns.drop([*RUN, "error", *FLAGS])
+    others = scored.runs.columns.drop([*RUN, "error", "whole_violation", *FLAGS])
     latex_tables = {
         f"tables/{part.name}.tex": latex.render_table(part)
         for part in document.parts
@@ -62,7 +69,7 @@ def files(scored: Scored) -> dict[str, bytes]:
         "runs.csv": spreadsheet.render(scored.runs[[*RUN, "error", *others]]),
         "comparison.csv": spreadsheet.render(comparison),
         "summary.csv": spreadsheet.render(summary),
-        "ranks.csv": spreadsheet.render(comparisons.ranks_by_dim(summary)),
+        "ranks.csv": spreadsheet.render(trials.added_to(comparisons.ranks_by_dim(summary), scored)),
         "report.md": markdown.render(document),
         "report.tex": latex.render(document, latex_tables),
         "index.html": page.render(document),

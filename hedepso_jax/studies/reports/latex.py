@@ -1,4 +1,7 @@
-"""Tables as LaTeX, which needs only booktabs and graphicx."""
+"""Tables as LaTeX, which needs only booktabs and graphicx.
+
+That rules out pylatexenc, whose commands for Cyrillic letters and many signs need further packages.
+"""
 
 import itertools
 import math

@@ -5,6 +5,7 @@ import numpy as np
 import pandas as pd
 
 from hedepso_jax import suites
+from hedepso_jax.studies.defining.competitions import rules_of
 from hedepso_jax.studies.errors import SOLVED
 from hedepso_jax.studies.reports.scoring import CASE, Scored
 from hedepso_jax.studies.results import CELL
@@ -33,7 +34,7 @@ def _mean(values: np.ndarray) -> float:
 
 
 @np.errstate(over="ignore", invalid="ignore")
-def _figures(runs: dict[str, np.ndarray], constraints: int) -> dict[str, float]:
+def _figures(runs: dict[str, np.ndarray], constraints: int, success: float) -> dict[str, float]:
     is_usable = runs["is_usable"]
     usable, ranked = runs["error"][is_usable], np.where(is_usable, runs["error"], np.inf)
     return {
@@ -46,9 +47,9 @@ def _figures(runs: dict[str, np.ndarray], constraints: int) -> dict[str, float]:
         "median": np.median(ranked),
         "worst": ranked.max(),
         "mean_value": _mean(runs["value"]),
-        "mean_violation": _mean(runs["violation"]) / constraints,
+        "mean_violation": _mean(runs["whole_violation"]) / constraints,
         "feasible_rate": np.mean(runs["violation"] == 0),
-        "success_rate": np.nan if runs["is_value"][0] else np.mean(ranked <= SOLVED),
+        "success_rate": np.nan if runs["is_value"][0] else np.mean(ranked <= success),
     }
 
 
@@ -92,7 +93,9 @@ def summarise(scored: Scored) -> pd.DataFrame:
     counts = {problem: constraint_count(problem) for problem in constrained}
     figures = {
         cell: _figures(
-            {name: column[rows] for name, column in columns.items()}, counts.get(cell[1]) or 1
+            {name: column[rows] for name, column in columns.items()},
+            counts.get(cell[1]) or 1,
+            rules_of(cell[1]).success,
         )
         for cell, rows in runs.groupby(CELL).indices.items()
     }

@@ -3,10 +3,11 @@
 import dataclasses
 import functools
 
+import jax
 import numpy as np
 import pandas as pd
 
-from hedepso_jax.core import checks
+from hedepso_jax.core import checks, flags
 from hedepso_jax.studies.errors import SOLVED
 from hedepso_jax.studies.results import (
     CELL,
@@ -18,6 +19,8 @@ from hedepso_jax.studies.results import (
     Results,
     check_type,
 )
+from hedepso_jax.suites.catalogue import OF_FIXED_SIZE
+from hedepso_jax.suites.design import TOLERANCE
 
 CASE = CELL[1:]
 FLAGS = ["is_finite", "is_usable", "is_value"]
@@ -154,8 +157,24 @@ def _are_values(runs: pd.DataFrame) -> pd.Series:
     return looks_so.groupby(cases).transform("any") & ~has_optimum
 
 
+def _whole_violations(runs: pd.DataFrame, violation: pd.Series) -> pd.Series:
+    """The competitions count all of |h| for an equality that is broken, and not just its excess.
+
+    That takes the run's point, which a table of runs lacks.
+    """
+    whole = violation.copy()
+    is_known = runs["x"].notna() & violation.between(0, np.inf, inclusive="neither")
+    for name, points in runs.loc[is_known, "x"].groupby(runs["problem"]):
+        design = OF_FIXED_SIZE.get(str(name))
+        if design and design.equalities and len(points.iloc[0]) == len(design.bounds):
+            with flags.in_precision(np.float64):
+                misses = np.abs(jax.vmap(design.equalities)(jax.numpy.array(points.tolist())))
+            whole[points.index] += TOLERANCE * (misses > TOLERANCE).reshape(len(points), -1).sum(1)
+    return whole
+
+
 def _tested(given: pd.DataFrame) -> pd.DataFrame:
-    runs = _having(given.drop(columns="x", errors="ignore"), RUN + RUN_FIGURES)
+    runs = _having(given, [*RUN, *RUN_FIGURES, "x"])
     runs = runs.astype(dict.fromkeys(["error", "value", "violation", "optimum"], float))
     runs["is_constrained"] = runs["is_constrained"].isin([True])
     raw, violation, is_value = runs["error"], _violations(runs), _are_values(runs)
@@ -163,9 +182,10 @@ def _tested(given: pd.DataFrame) -> pd.DataFrame:
     error = raw.mask(~is_value & (raw < SOLVED), 0.0)
     error = error.mask(runs["is_constrained"], error.clip(upper=_SPAN))
     error = error.where(is_feasible, PENALTY * violation.clip(10 / _SPAN, _SPAN))
-    return runs.assign(
+    return runs.drop(columns="x").assign(
         error=error.where(is_finite, NOT_FINITE),
         violation=violation,
+        whole_violation=_whole_violations(runs, violation),
         value=runs["value"].mask(_is_error_alone(runs) & (raw > _SPAN)),
         raw_error=raw,
         is_finite=is_finite,

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from hedepso_jax.studies.defining.competitions import rules_of
 from hedepso_jax.studies.errors import SOLVED
 from hedepso_jax.studies.reports import measures
 from hedepso_jax.studies.reports.document import Entry, Table, counted
@@ -151,6 +152,29 @@ def average_ranks(scored: Scored, ranks: pd.DataFrame) -> Table:
     return Table(f"ranks-{name}", f"Average ranks {place}", caption, header, rows)
 
 
+def trial_scores(scored: Scored, scores: pd.DataFrame) -> Table:
+    """CEC2022's own ranking, at one dimension or over both."""
+    dim, *others = scores["dim"].unique()
+    name, place = ("all", "over all dimensions") if others else (f"{dim}d", f"at {dim}D")
+    totals = scores.groupby("algorithm", sort=False)["trial_score"].sum()
+    rows = [
+        [Entry(_label(scored, algorithm)), Entry(f"{total:,.1f}", is_bold=total == totals.max())]
+        for algorithm, total in totals.sort_values(ascending=False, kind="stable").items()
+    ]
+    untimed = ", ".join(scores.loc[~scores["is_timed"], "problem"].unique())
+    caption = _caption(
+        scored,
+        f"On each of {counted(len(scores) // len(totals), 'function')}, a run scores 1 for each "
+        "run of another algorithm that it beats, and 0.5 for a tie. The highest total is best. Of "
+        "two solved runs, that with fewer evaluations wins.",
+        f"Solved runs tie on {untimed}, since not all of them stopped at an error of {SOLVED:g}."
+        * bool(untimed),
+    )
+    return Table(
+        f"trials-{name}", f"CEC2022's scores {place}", caption, ["Algorithm", "Score"], rows
+    )
+
+
 def constrained(scored: Scored, summary: pd.DataFrame, problems: list[str]) -> Table:
     """The measures of the CEC2020 competition on constrained `problems`, at one dimension."""
     (dim,), cells = scored.dims, summary[summary["problem"].isin(problems)]
@@ -162,10 +186,16 @@ def constrained(scored: Scored, summary: pd.DataFrame, problems: list[str]) -> T
     ]
     summed = [problem for problem in problems if not measures.constraint_count(problem)]
     exception = f" (for {', '.join(summed)}, summed over the constraints)" if summed else ""
+    limits = {problem.partition("/")[0]: rules_of(problem).success for problem in problems}
+    within = f"{min(limits.values()):g}" + "".join(
+        f" ({limit:g} for {suite})"
+        for suite, limit in limits.items()
+        if limit > min(limits.values())
+    )
     caption = _caption(
         scored,
         f"Over all runs: MF is the mean value, MV the mean violation per constraint{exception}, FR "
-        f"the share that end feasible, and SR the share that end feasible and within {SOLVED:g} "
+        f"the share that end feasible, and SR the share that end feasible and within {within} "
         "of the optimum.",
     )
     header = ["Problem", "Algorithm", *measures.CONSTRAINED.values()]

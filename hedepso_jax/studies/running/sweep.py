@@ -8,7 +8,6 @@ import hashlib
 import json
 import time
 from collections.abc import Iterator, Sequence
-from typing import IO
 
 import jax
 import numpy as np
@@ -46,7 +45,7 @@ class _Claim:
 
     cell: Cell
     shelf: Shelf
-    lock: IO[bytes]
+    lock: contextlib.ExitStack
     record: Record
     task: solving.Task = dataclasses.field(init=False)
 

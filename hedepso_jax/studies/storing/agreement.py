@@ -32,7 +32,9 @@ def _difference(stored: Record, wanted: Record, names: Iterable[str]) -> str | N
     """The first of `names` that has two values, or that only one side has."""
     for name in names:
         was, now = stored.get(name, UNSET), wanted.get(name, UNSET)
-        if was != now:
+        are_marks = name == "history" and type(was) is type(now) is list and len(was) == len(now)
+        # A stored mark of a competition may lie a part of an evaluation later.
+        if was != now and not (are_marks and np.allclose(was, now, 0, 1 / stored["max_evals"])):
             return f"{name} = {settings.show(was)}, not {settings.show(now)}"
     return None
 

@@ -11,7 +11,8 @@ from hedepso_jax.studies.storing import coco, matrices
 from hedepso_jax.suites.bbob_problems.problems import numbers_in
 
 _REMEDY = (
-    'Run a study on cec2017, cec2022 or bbob, with history = "competition" and tolerance = 1e-8.'
+    'Run a study on cec2017, cec2022 or bbob, with history = "competition" and tolerance = 1e-8. '
+    'For CEC, give an algorithm or its polish gradient = "finite".'
 )
 
 
@@ -68,7 +69,7 @@ def write(results: Results, folder: Path) -> None:
     for label, name in _file_names(list(results.runs["algorithm"].unique())).items():
         runs, history = (t[t["algorithm"] == label] for t in (results.runs, results.history))
         files |= _of_algorithm(name, runs, history, left_out)
-    others = [f"So are {len(left_out) - 1} other cells."] * (len(left_out) > 1)
+    others = [f"{len(left_out) - 1} other cells are left out too."] * (len(left_out) > 1)
     news = " ".join([*left_out[:1], *others, _REMEDY])
     if not files:
         raise ValueError(f"There is nothing to export. {news}")

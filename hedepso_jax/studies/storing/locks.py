@@ -1,27 +1,26 @@
 """Advisory locks, which the system releases when a process dies."""
 
 import contextlib
-import sys
 from pathlib import Path
-from typing import IO
+
+import filelock
 
 
-def acquire(folder: Path, wait: bool) -> IO[bytes] | None:
-    """A file that holds the folder's lock until it is closed, or None if another process has it.
+def acquire(folder: Path, wait: bool) -> contextlib.ExitStack | None:
+    """A context that holds the folder's lock until it ends, or None if another process has it.
 
-    Where there are no locks, every process gets a file. Work may then be repeated, harmlessly.
+    Where there are no locks, every process goes ahead. Work may then be repeated, harmlessly,
+    whereas a marker file that a dead machine left on a shared drive would stop all others.
     """
     folder.mkdir(parents=True, exist_ok=True)
-    with contextlib.ExitStack() as stack:
-        file = stack.enter_context((folder / ".lock").open("ab"))
-        if sys.platform != "win32":
-            import fcntl
-
-            try:
-                fcntl.flock(file, fcntl.LOCK_EX | (0 if wait else fcntl.LOCK_NB))
-            except BlockingIOError:
-                return None
-            except OSError:
-                pass
-        stack.pop_all()
-        return file
+    lock = filelock.FileLock(
+        folder / ".lock", thread_local=False, blocking=wait, fallback_to_soft=False
+    )
+    held = contextlib.ExitStack()
+    try:
+        held.enter_context(lock)
+    except filelock.Timeout:
+        return None
+    except OSError:
+        pass
+    return held

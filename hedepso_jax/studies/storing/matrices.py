@@ -17,7 +17,7 @@ from hedepso_jax.studies.results import CELL, HISTORY_FIGURES, RUN, Results
 from hedepso_jax.studies.storing import runs_file, saved_tables
 from hedepso_jax.suites.catalogue import CEC_SUITES
 
-_SUITE_BY_ROWS = {rules.rows: suite for suite, rules in RULES.items()}
+_SUITE_BY_ROWS = {len(RULES[s].marks(10, 10**5)) + RULES[s].ranks_trials: s for s in CEC_SUITES}
 _LATEST = 1.1
 _NAME = re.compile(r"(.+)_f?(\d+)_(\d+)d?\.txt", re.IGNORECASE)
 
@@ -52,17 +52,19 @@ def _check_name(path: Path, suite: str, number: int, dim: int) -> None:
     if number not in ours.biases:
         notices.warn(
             f"{path} is of f{number}, which was withdrawn. If its entrant numbered the functions "
-            "from 1 to 29, add 1 to each number from 2 on."
+            "from 1 to 29, as the final report does, add 1 to each number from 2 on."
         )
 
 
 def _check_runs(runs: pd.DataFrame, rules: Rules, budget: int) -> None:
     if (runs["max_evals"] != budget).any():
         raise ValueError(f"its budget is not the competition's {budget:,} evaluations")
+    if (runs["njev"] > 0).any():
+        raise ValueError("it used gradients, which the competition forbids")
     has_stopped, is_solved = runs["status"] == "TARGET_REACHED", runs["error"] <= SOLVED
     if (has_stopped & ~is_solved).any():
         raise ValueError("a tolerance above 1e-8 cut its runs short")
-    if rules.records_ending and (is_solved & (runs["status"] == "FINISHED")).any():
+    if rules.ranks_trials and (is_solved & (runs["status"] == "FINISHED")).any():
         raise ValueError("without tolerance = 1e-8, it is not known when it solved the function")
 
 
@@ -85,12 +87,12 @@ def read(path: Path) -> Results:
     rules = RULES[suite]
     budget = rules.budget(dim)
     labels = spelling.normal(name[1]), f"{suite}/f{int(name[2])}", dim
-    numbers, marks = np.arange(errors.shape[1]), rules.fractions(dim)
+    numbers, marks = np.arange(errors.shape[1]), rules.marks(dim, budget)
     runs = pd.DataFrame(dict(zip(CELL, labels, strict=True)) | {"run": numbers})
     history = runs.loc[numbers.repeat(len(marks))].reset_index(drop=True)
-    if rules.records_ending:
+    if rules.ranks_trials:
         runs["nfev"], errors = errors[-1], np.where(errors[:-1] <= SOLVED, 0, errors[:-1])
-    fractions = np.tile((marks * budget).round() / budget, len(numbers))
+    fractions = np.tile(marks / budget, len(numbers))
     history = history.assign(
         fraction=fractions, nfev=(fractions * budget).round(), error=errors.T.ravel(), violation=0.0
     )
@@ -109,8 +111,9 @@ def file(name: str, runs: pd.DataFrame, history: pd.DataFrame) -> dict[str, str]
     rules = RULES[suite]
     budget = rules.budget(dim)
     _check_runs(runs, rules, budget)
-    marks = (rules.fractions(dim) * budget).round()
-    records = history.assign(mark=(history["fraction"] * budget).round())
+    marks, due = rules.marks(dim, budget), (history["fraction"] * budget).round()
+    # Stored runs may have rounded a mark up.
+    records = history.assign(mark=due.where(due.isin(marks), due - 1))
     records = records[records["mark"].isin(marks)].drop_duplicates(["mark", "run"])
     if len(records) < len(marks) * len(runs):
         raise ValueError("its history lacks some of the competition's records")
@@ -120,9 +123,9 @@ def file(name: str, runs: pd.DataFrame, history: pd.DataFrame) -> dict[str, str]
             "competition's marks, at the end of a generation. Those rows flatter it."
         )
     errors = records.pivot(index="mark", columns="run", values="error")[runs["run"]].to_numpy(float)
-    errors = np.where(errors < SOLVED, SOLVED * rules.records_ending, errors)
+    errors = np.where(errors < SOLVED, SOLVED * rules.ranks_trials, errors)
     rows = errors.tolist()
-    if rules.records_ending:
+    if rules.ranks_trials:
         # A run that stopped early for another reason did not end by solving the function.
         rows.append(np.where(errors[-1] <= SOLVED, runs["nfev"], budget).astype(int).tolist())
     text = "".join(" ".join(map(str, row)) + "\n" for row in rows)

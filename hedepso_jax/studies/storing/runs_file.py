@@ -107,20 +107,24 @@ def _columns(sheet: Sheet, keys: list[str], figures: list[str]) -> pd.DataFrame:
     return table
 
 
+def _warn_of_blanks(sheet: Sheet, name: str, is_blank: pd.Series, effect: str) -> None:
+    if lines := list(sheet.table.index[is_blank]):
+        more = f" and {len(lines) - 1} more" * (len(lines) > 1)
+        notices.warn(f"{sheet.place} has no {name} on line {lines[0]}{more}. {effect}")
+
+
 def _without_blanks(sheet: Sheet) -> Sheet:
     """A blank error is no failure, unless the row says that the run was made."""
     if "raw_error" in sheet.table:  # a report's `error` is the one that it tested
         raw = sheet.table["raw_error"].mask(sheet.is_blank("raw_error"), sheet.table["error"])
         sheet = sheet._replace(table=sheet.table.assign(error=raw))
-    is_missing = sheet.is_blank("error")
+    is_blank = is_missing = sheet.is_blank("error")
     for name in {"nfev", "status"} & set(sheet.table):
-        is_missing &= sheet.is_blank(name)
-    if lines := list(sheet.table.index[is_missing]):
-        notices.warn(
-            f"{sheet.place} has no error on line {lines[0]}"
-            + f" and {len(lines) - 1} more" * (len(lines) > 1)
-            + ". Such runs are left out. If they failed, write NaN, which ranks them last."
-        )
+        is_missing = is_missing & sheet.is_blank(name)
+    left_out = "Such runs are left out. If they failed, write NaN, which ranks them last."
+    _warn_of_blanks(sheet, "error", is_missing, left_out)
+    failed = "Such runs count as failed, and rank last. If they were not made, delete their rows."
+    _warn_of_blanks(sheet, "error", is_blank & ~is_missing, failed)
     return sheet._replace(table=sheet.table[~is_missing])
 
 
@@ -134,6 +138,8 @@ def _of_runs(sheet: Sheet) -> Results:
 
 def _of_means(sheet: Sheet) -> Results:
     cells = _cells(_columns(sheet, CELL, _PUBLISHED))
+    effect = "Such problems are left out of every algorithm's rank."
+    _warn_of_blanks(sheet, "mean", sheet.is_blank("mean"), effect)
     return Results(pd.DataFrame(columns=RUNS), pd.DataFrame(columns=HISTORY), cells)
 
 

@@ -127,7 +127,7 @@ def _under_header(rows: Rows, headers: Sequence[Sequence[str]], place: str) -> p
 def _of_text(
     text: str, path: Path, headers: Sequence[Sequence[str]], numeric: Sequence[str]
 ) -> Iterator[Sheet]:
-    for delimiter in ",;\t|":
+    for delimiter in ",;\t|":  # csv.Sniffer gives up if a title stands above the header
         reader = csv.reader(io.StringIO(text, newline=""), delimiter=delimiter)
         with contextlib.suppress(csv.Error):
             table = _under_header(dict(enumerate(reader, 1)), headers, str(path))

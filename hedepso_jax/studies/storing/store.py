@@ -11,7 +11,7 @@ import re
 import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import IO, Any
+from typing import Any
 
 import numpy as np
 
@@ -134,7 +134,7 @@ class Shelf:
             return records.migrated(record, next(iter(self.chunks()), None))
         return record
 
-    def lock(self, wait: bool) -> IO[bytes] | None:
+    def lock(self, wait: bool) -> contextlib.ExitStack | None:
         """Make the folder, and take it as `locks.acquire` does."""
         with _writing(self.path):
             return locks.acquire(self.path, wait)
