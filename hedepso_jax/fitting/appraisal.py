@@ -134,7 +134,8 @@ class Appraiser:
         answers = Answers(values, fun, omitted[places % len(omitted)], *minima)
         needs_second = curvature.is_needed(self._problem)
         has_autodiff = prober.has_forward_mode and bool(prober.second_order) == needs_second
-        if self._is_traced or count < maps.LEAST_FITS or not has_autodiff:
+        is_map = count >= maps.LEAST_FITS and self._problem.loss is not None
+        if self._is_traced or not (is_map and has_autodiff):
             return self._in_batches(prober, answers, places)
         static: dict[str, Any] = {
             "second_order": prober.second_order,

@@ -95,6 +95,8 @@ def is_misfit(
         chi2, dof = losses.sum_of_squares(residuals), np.array([size])
     # Wilson and Hilferty's cube root of χ² is nearly normal.
     found = ((chi2 / dof) ** (1 / 3) - 1) * (4.5 * dof) ** 0.5 > linearising.PLAIN
+    if loss.name == losses.POISSON:  # a count with the deviance d has a chance below exp(-d/2)
+        found |= (loss.softened(outputs) ** 2).max(axis=1) > 2 * math.log(1000 * size)
     found |= linearising.pattern_in(residuals) > linearising.PLAIN
     if size >= _FEW_SAMPLES and predictors is not None and len(predictors) == 1:
         return found

@@ -139,6 +139,7 @@ def draw(source: Source, found: FitFields, axes: "Axes | None", style: dict[str,
         at, values, weight = places[number][kept], measured[number][kept], weights[number][kept]
         look: dict[str, Any] = _dots(len(at)) | {"color": f"C{number}"}
         bars = scatter / weight if has_sigma and len(at) <= _MANY else None
+        bars = np.sqrt(values) if source.has_counts and len(at) <= _MANY else bars
         top.errorbar(at, values, bars, elinewidth=0.6, alpha=0.6, label=label or "data", **look)
         line: dict[str, Any] = (
             {"color": "C1", "label": "fit"} if is_alone else {"color": f"C{number}"}

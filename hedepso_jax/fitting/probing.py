@@ -1,6 +1,7 @@
 """The residuals and the constraints around each answer, with their slopes in the user's units."""
 
 import functools
+import itertools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -21,6 +22,7 @@ from hedepso_jax.runner.compiling.workload import workload_of
 from hedepso_jax.runner.job import Job
 
 _BATCH, _BATCH_NUMBERS = 32, 10_000_000
+_STEEPER, _FLATTER = 3, 0.4  # rises of the deviance on both sides that belie an error
 
 
 def most_evaluations(problem: Problem) -> int:
@@ -33,6 +35,7 @@ class Slopes(NamedTuple):
     """For k answers: the residuals and then the constraints, (k, n), with slopes, (k, D, n).
 
     `rises`, (k, D), are those of the deviance as a variable without a slope moves far either way.
+    They are infinite for a variable at a kink of a likelihood, and 0 for any other.
     """
 
     outputs: Array
@@ -176,31 +179,41 @@ class Prober:
                 return found
         low, high = self.box.limits()
         room = numpy.minimum(values - low[None], high[None] - values) * self.is_continuous[None]
-        rough = curvature.by_differences(
-            lambda moved: self._levels(self._at(places, numpy.clip(moved, low[None], high[None]))),
-            values,
-            centre,
-            differences.usual_sizes(self.box, values),
-            room,
-        )
+
+        def levels_at(shift: Array) -> Array:
+            moved = numpy.clip(values + shift, low[None], high[None]).astype(values.dtype)
+            return self._levels(self._at(places, moved))
+
+        sizes = differences.usual_sizes(self.box, values)
+        rough = curvature.by_differences(levels_at, centre, sizes, room)
         if exact is not None:
             rough = jax.tree.map(lambda a, b: np.where(np.isfinite(a), a, b), exact, rough)
         nfev = found.nfev + curvature.most_evaluations(self.box.dim)
         return found._replace(curvature=rough, are_differences=True, nfev=nfev)
 
     def _with_rises(self, places: np.ndarray, values: Array, found: Slopes) -> Slopes:
-        """Each flat variable goes halfway to each end of its range, if the budget allows."""
-        flat = np.flatnonzero((found.are_flat & self.is_continuous).any(axis=0))
-        nfev, box = found.nfev + 2 * len(flat), jax.device_get(self.box)
-        if not len(flat) or nfev > most_evaluations(self._problem):
+        """Try each flat variable halfway to each end of its range, if the budget allows.
+
+        A likelihood may have kinks that its Hessian misses. So there every variable is tried, one
+        error away, where the deviance should have risen by about 1.
+        """
+        is_checked, errors = self._problem.loss is None, np.full(values.shape, np.inf)
+        tried = np.flatnonzero(((found.are_flat | is_checked) & self.is_continuous).any(axis=0))
+        nfev, box = found.nfev + 2 * len(tried), jax.device_get(self.box)
+        if not len(tried) or nfev > most_evaluations(self._problem):
             return found
-        here, rises = box.coordinates(np.nan_to_num(values)), np.zeros(values.shape)
-        sides = [box.values((here + end) / 2) for end in (box.lower, box.upper)]
-        for j in flat:
-            moved = (np.where(np.arange(box.dim) == j, side, values) for side in sides)
-            levels = [self._levels(self._at(places, each))[:, 0] for each in moved]
-            rises[:, j] = np.fmin(levels[0], levels[1]) - self._levels(found.outputs)[:, 0]
-        return found._replace(rises=rises, nfev=nfev)
+        if is_checked and found.curvature is not None:
+            errors = np.abs(np.diagonal(found.curvature.hessians[..., 0], 0, 1, 2) / 2) ** -0.5
+        here, rises = box.coordinates(np.nan_to_num(values)), np.zeros((2, *values.shape))
+        halfway = np.stack([box.values((here + end) / 2) for end in (box.lower, box.upper)])
+        sides = np.fmin(np.fmax(halfway, values - errors), values + errors).astype(values.dtype)
+        for side, j in itertools.product(range(2), tried):
+            outputs = self._at(places, np.where(np.arange(box.dim) == j, sides[side], values))
+            rises[side, :, j] = (self._levels(outputs) - self._levels(found.outputs))[:, 0]
+        least, is_near = np.fmin.reduce(rises), (np.abs(halfway - values) > errors).all(axis=0)
+        is_kink = (least > _STEEPER) | (is_near & (rises.max(axis=0) < _FLATTER))
+        rises = np.where(found.are_flat, least, np.where(is_kink & is_checked, np.inf, 0))
+        return found._replace(rises=np.where(self.is_continuous, rises, 0), nfev=nfev)
 
     def _first_order(self, places: np.ndarray, values: Array) -> Slopes:
         if self.has_forward_mode:

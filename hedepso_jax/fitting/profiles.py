@@ -1,32 +1,25 @@
 """Profile intervals: how far each parameter can go, while the others adapt, before the fit suffers.
 
-Each side of each parameter is one row of `hp.each`, so a round of the root finder is one call of
+All sides of all parameters advance together, so a round of the root finder is one call of
 `minimize`. Distances are in the search's coordinates, which suit every kind of variable.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 import scipy.special
 
-from hedepso_jax.core import trees
-from hedepso_jax.core.result import Status
-from hedepso_jax.core.types import Array, PyTree
-from hedepso_jax.fitting import misfit
+from hedepso_jax.core.types import Array
 from hedepso_jax.fitting.fields import FitFields
+from hedepso_jax.fitting.holding import Paths
 from hedepso_jax.fitting.propagation import in_a_row
 from hedepso_jax.fitting.source import Source
-from hedepso_jax.problem import rows
 from hedepso_jax.problem.chart import Kind
-from hedepso_jax.problem.constraints import Condition
-from hedepso_jax.problem.layout import Layout
-from hedepso_jax.problem.problem import Problem
-from hedepso_jax.runner.minimize import minimize
 
 ONE_SIGMA = float(scipy.special.erf(0.5**0.5))
-_MOST_ROUNDS, _SECANT_ROUNDS = 80, 8
+_MOST_ROUNDS, _SECANT_ROUNDS = 200, 8
 _PRECISION, _NARROW = 1e-5, 1e-4  # of the distance: at a root, and at a jump
 _LOWER = 0.01  # of the variance: a fall that is more than an unfinished descent
 
@@ -43,49 +36,20 @@ class Profiles(NamedTuple):
     lower: tuple[int, float, np.ndarray] | None
 
 
-def _holding(
-    function: Callable[..., Any], layout: Layout, takes_args: bool, *given: PyTree
-) -> PyTree:
-    point, is_held, value, *args = given
-    flat = layout.flatten(point, "x")
-    moved = trees.numpy_for(flat, is_held).where(is_held > 0, value, flat)
-    return function(layout.unflatten(moved), *args * takes_args)
-
-
-def _held(problem: Problem, places: np.ndarray, is_held: Array, values: Array) -> Problem:
-    """A row for each of the problem's rows `places`, in which one variable has a given value."""
-    layout = problem.box.layout
-
-    def held(condition: Condition) -> Condition:
-        own = layout.flat() if condition.is_flat else layout
-        inner = trees.unwrap_static(condition.function)
-        return misfit.calling(condition, misfit.around(_holding, inner, own, condition.takes_args))
-
-    args = problem.args_with([rows.Each(array[places]) for array in problem.table or []])  # type: ignore[misc]
-    whole = Problem(
-        misfit.around(_holding, problem.fun, layout, True),
-        problem.box,
-        (rows.Each(is_held), rows.Each(values), *args),
-        has_aux=problem.has_aux,
-    )
-    conditions = tuple(map(held, problem.conditions))
-    return trees.changed(
-        whole, loss=problem.loss, conditions=conditions, integrality=problem.integrality
-    )
-
-
 def _farthest(
     excess_at: Callable[[np.ndarray, np.ndarray], np.ndarray],
     first: np.ndarray,
     reach: np.ndarray,
     grain: np.ndarray,
     noise: np.ndarray,
+    origin: np.ndarray,
 ) -> np.ndarray:
     """For each row, the distance up to `reach` at which the excess rises from -1 through 0.
 
     It is the secant method within a bracket, down to the `grain` of the distances, which is 1 for
     whole numbers. A descent from far away may have stopped short, so before a jump is believed
-    its outer side is tried again from the inner one.
+    its outer side is tried again from the inner one. The coordinate is 0 at the distance
+    `origin`, near which a jump is located more finely. A row that never ends gets NaN.
     """
     inner, outer = np.zeros_like(reach), np.full_like(reach, np.inf)
     last, excess_of_last = np.zeros_like(reach), np.full_like(reach, -1)
@@ -99,7 +63,9 @@ def _farthest(
         is_root = np.abs(excess) < noise
         inner = np.where((excess < 0) | is_root, trial, inner)
         outer = np.where(excess > 0, trial, np.where(inner < outer, outer, np.inf))
-        is_narrow = outer - inner <= np.maximum(1.5 * grain, _NARROW * inner)
+        is_narrow = outer - inner <= np.maximum(
+            1.5 * grain, _NARROW * np.minimum(inner, np.abs(inner - origin))
+        )
         is_active &= ~is_root & (inner < reach) & ~(is_narrow & (excess > 0))
         secant = trial - excess * (trial - last) / (excess - excess_of_last)
         is_sound = (inner < secant) & (secant < np.where(outer < np.inf, outer, 4 * inner))
@@ -108,7 +74,7 @@ def _farthest(
         last, excess_of_last = trial, excess
         trial = np.where(is_sound, secant, np.where(outer < np.inf, halfway, 4 * inner))
         trial = np.where(is_narrow, outer, trial)
-    return inner
+    return np.where(is_active, np.nan, inner)
 
 
 def _allowance(found: FitFields, source: Source, level: float) -> tuple[Array, Array]:
@@ -132,7 +98,8 @@ def profile(found: FitFields, source: Source, level: float) -> Profiles:
     variances, spans = _allowance(found, source, level)
     rises = np.maximum(variances * spans**2, np.finfo(float).tiny)
     is_valid = np.isfinite(funs + rises) & (np.ravel(found.violation) == 0)
-    box = jax.device_get(problem.box).fitted_to(np.nan_to_num(values))
+    box = jax.device_get(problem.box)
+    box = box.widened() if dtype == np.float64 else box.fitted_to(np.nan_to_num(values))
     signs, centres = np.array([-1, 1])[:, None, None], box.coordinates(np.nan_to_num(values))
     is_whole = np.zeros(box.dim, bool) | (problem.integrality is not None and problem.integrality)
     wraps = box.chart is not None and box.chart.has(Kind.PERIODIC)
@@ -144,40 +111,31 @@ def profile(found: FitFields, source: Source, level: float) -> Profiles:
     first = np.where(is_whole, 1, np.fmin(first, reach / 16))
     grain = np.where(is_whole, 1, np.minimum(4 * eps * (np.abs(centres) + eps * reach), 0.5))
     side, fit, variable = np.indices(reach.shape).reshape(3, -1)
-    is_held, starts, lowest = np.eye(box.dim, dtype=dtype)[variable], values[fit], []
-    is_rough = is_whole.any() or any(map(np.any, jax.tree.leaves(found.stepwise)))
+    paths = Paths(found, source, values, fit, variable)
 
     def excess_at(active: np.ndarray, distances: np.ndarray) -> np.ndarray:
         """The root of the profile's rise, as a share of that which is allowed, less 1."""
-        moves = (2 * side[active] - 1)[:, None] * distances[:, None] * is_held[active]
-        points = box.values(centres[fit[active]] + moves).astype(dtype)
-        # An accelerator would compile again for another number of rows.
-        places = np.resize(np.arange(len(active)), len(active if problem.uses_host else fit))
-        chosen, own = active[places], fit[active]
-        result = minimize(
-            _held(problem, source.rows.ravel()[fit[chosen]], is_held[chosen], points[places]),
-            x0=rows.Each(layout.unflatten(starts[chosen])),
-            algorithm="auto" if is_rough else "local",
-            dtype=dtype,
-            progress=False,
-        )[: len(active)]
-        if np.any(result.status == Status.INTERRUPTED):
-            raise KeyboardInterrupt
-        ends = np.asarray(layout.flatten(result.x, "x"))
-        points = np.where(is_held[active], points, ends)[:, layout.written_order]
-        fun = np.where(np.isfinite(result.fun) & (result.violation == 0), result.fun, np.inf)
+        own, moves = fit[active], ((2 * side[active] - 1) * distances)[:, None]
+        held = box.values(centres[own] + moves * paths.is_held[active]).astype(dtype)
+        fun, points = paths.to(active, held, funs[own] + rises[own])
         rise = fun - funs[own]
-        starts[active[rise < rises[own]]] = ends[rise < rises[own]]
         for n in np.flatnonzero(-rise > _LOWER * variances[own] + 100 * eps * np.abs(fun)):
-            lowest.append((rise[n] / variances[own[n]], (int(own[n]), float(fun[n]), points[n])))
+            point = np.asarray(points[n, layout.written_order])
+            lowest.append((rise[n] / variances[own[n]], (int(own[n]), float(fun[n]), point)))
         return np.sqrt(np.maximum(rise, 0) / rises[own]) - 1
 
+    lowest: list[tuple[float, tuple[int, float, np.ndarray]]] = []
     noise = np.clip(4 * eps * np.abs(funs) / rises, _PRECISION, 0.1)[fit]
     usable = np.where(is_valid[:, None], reach, 0)
-    distances = _farthest(excess_at, first.ravel(), usable.ravel(), grain.ravel(), noise)
+    distances = _farthest(
+        excess_at, *map(np.ravel, (first, usable, grain, noise, -signs * centres))
+    )
     moves = signs * distances.reshape(reach.shape)
     are_bounds = (np.abs(moves) >= reach) & is_valid[:, None]
-    ends = np.where(wraps | (moves == 0), values + moves, box.values(centres + moves))
+    ends = np.where(
+        wraps | (moves == 0), values + moves, box.values(centres + np.nan_to_num(moves))
+    )
+    ends = np.where(np.isnan(moves), np.nan, ends)
     ends = np.where(are_bounds & ~is_whole, np.stack(box.limits())[:, None], ends)
     lower = min(lowest, key=lambda each: each[0])[1] if lowest else None
     ends = np.where(is_valid[:, None], ends, np.nan).astype(dtype)

@@ -62,14 +62,21 @@ def _error(covariance: np.ndarray, slopes: Array) -> Array:
 
 
 def propagate(
-    found: FitFields, function: Callable[..., PyTree], at_each: AtEach, is_host: bool
+    found: FitFields,
+    function: Callable[..., PyTree],
+    at_each: AtEach,
+    is_host: bool,
+    holds_bounds: bool = False,
 ) -> tuple[PyTree, PyTree]:
-    """The values of `function(params, ...)` at the answers, and their errors."""
+    """The values of `function(params, ...)` at the answers, and their errors.
+
+    If the covariance `holds_bounds`, a parameter that is on one counts as fixed.
+    """
     if found.covariance is None:
         raise ValueError("This fit was too large to have errors, so none can be propagated.")
     axes, layout = found.fun.ndim, _layout(found.x, found.fun.ndim)
     stepwise = found.at_bounds if found.stepwise is None else found.stepwise
-    flags = jax.tree.map(np.logical_or, found.at_bounds, stepwise)
+    flags = stepwise if holds_bounds else jax.tree.map(np.logical_or, found.at_bounds, stepwise)
     flags = jax.tree.map(_for_each_part, flags, found.x)
     x, is_unknown = (layout.flatten(in_a_row(tree, axes), "x") for tree in (found.x, flags))
     x, order = np.asarray(x, found.fun.dtype), np.argsort(layout.written_order)
@@ -100,4 +107,10 @@ def propagate(
 def predict(found: FitFields, source: Source, x: PyTree) -> tuple[PyTree, PyTree]:
     """The model at the predictor `x`, and its errors."""
     at_each = functools.partial(source.at_each, dtype=found.fun.dtype)
-    return propagate(found, functools.partial(source.curve, x), at_each, source.problem.is_host)
+    return propagate(
+        found,
+        functools.partial(source.curve, x),
+        at_each,
+        source.problem.is_host,
+        source.has_counts,
+    )

@@ -52,8 +52,8 @@ def _as_range(value: float, low: float, high: float, are_bounds: np.ndarray) -> 
     """In the place of an error that would mislead."""
     if are_bounds.all():
         return f"{value:.4g}, or anywhere within its bounds"
-    gap = min(each for each in (value - low, high - value, math.inf) if each > 0)
-    digits = int(np.clip(math.log10(max(abs(value) / gap, 1)) + 3, 3, 12))
+    gap = max(min(value - low, high - value), min(high - low, abs(value)) / 100, 1e-300)
+    digits = int(np.clip(math.log10(max(abs(value) / gap, 1)) + 3, 4, 12))
     first, last = (
         f"its bound of {end:.6g}" if is_bound else f"{end:.{digits}g}"
         for end, is_bound in zip((low, high), are_bounds, strict=True)
@@ -75,8 +75,7 @@ def _parameters(fit: FitFields, profiles: Profiles | None) -> list[Variable]:
             low, high = profiles.ends[:, 0, place].tolist()
             text = _as_range(value, low, high, profiles.are_bounds[:, 0, place])
         elif is_lopsided and not is_loose:
-            reason = "it has no slope" if is_stepwise else "its error passes a bound"
-            notes.append(f"{reason}: see interval()")
+            notes.append("at a step or a kink" if is_stepwise else "its error passes a bound")
         lines.append(Variable(name, text + f" ({', '.join(notes)})" * bool(notes)))
     return _shortened(lines, _MOST_PARAMETERS)
 

@@ -35,8 +35,8 @@ class Fit(FitFields, Result):
             and 0 for one that is fixed.
         covariance: a matrix, with the parameters in the order of the bounds.
         undetermined: in the structure of `x`, whether the error is wider than the bounds.
-        stepwise: likewise, whether the data fix a parameter although it has no slope, as at the
-            edge of a step.
+        stepwise: likewise, whether the data fix a parameter although its derivatives give no
+            error, as at the edge of a step.
         lopsided: likewise, whether it needs `interval`: its error passes a bound, or is missing.
         reduced_chi2: `fun` for each degree of freedom.
         dof: the degrees of freedom: the samples, less the parameters that they determine.

@@ -13,7 +13,6 @@ from hedepso_jax.core import checks, factors
 from hedepso_jax.core.elementary import dot
 from hedepso_jax.core.trees import numpy_for
 from hedepso_jax.core.types import Array
-from hedepso_jax.fitting.curvature import Curvature
 from hedepso_jax.problem.linearising import lengths
 
 
@@ -50,7 +49,9 @@ def _free_directions(is_free: Array, equalities: Array, least: float) -> Array:
     return identity - product(numpy.linalg.pinv(normals, rtol=least), normals)
 
 
-def as_columns(curvature: Curvature, equalities: Array, sizes: Array, least: float) -> Array:
+def as_columns(
+    curvature: tuple[Array, Array], equalities: Array, sizes: Array, least: float
+) -> Array:
     """Columns whose JᵀJ is half the Hessian of the deviance, in the moves that keep the equalities.
 
     Along those, each constraint adds its own bend times its multiplier. A direction in which the

@@ -64,7 +64,7 @@ def _spread(
     blur = numpy.abs(_diagonal(slopes.curvature.hessians[..., 0])) ** -0.5
     is_held = is_on = _is_on_bound(problem, values, numpy.minimum(_eps() ** 0.5 * sizes, blur))
     if slopes.rises is not None:
-        is_held = is_on | (slopes.are_flat & (slopes.rises > 1))
+        is_held = is_on | (slopes.rises > 1)
     held = numpy.eye(problem.dim)[None] * (is_held | ~is_free[None])[:, None]
     equalities = numpy.concatenate([equalities, held], axis=1)
     least = _eps() ** (0.2 if slopes.are_differences else 0.4)
@@ -103,7 +103,7 @@ def judge(
     fitted, is_stepwise = spread.rank + is_whole.sum(), numpy.zeros(values.shape, bool)
     if slopes.rises is not None:
         noise = 1 if is_absolute else (answers.fun / numpy.maximum(samples - fitted, 1))[:, None]
-        is_stepwise = slopes.are_flat & (slopes.rises > noise) & is_valid[:, None]
+        is_stepwise = (slopes.rises > noise) & is_valid[:, None]
     fitted = fitted + is_stepwise.sum(axis=1)
     freedom = samples - fitted
     reduced = numpy.where(is_valid & (freedom > 0), answers.fun / freedom, np.nan)

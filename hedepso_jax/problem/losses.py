@@ -18,6 +18,7 @@ from hedepso_jax.core.types import Array, Real
 from hedepso_jax.problem.requests import STATIC
 
 _SMALL = 1e-6  # a z below which a quotient is taken from its series
+_STEEP = 1e6  # more than all the other counts can gain from a negative mean
 
 
 def _over_z(function: Callable[[jax.Array], jax.Array], z: jax.Array, series: Real) -> jax.Array:
@@ -53,7 +54,10 @@ def halves(outputs: Array) -> tuple[Array, Array]:
 
 @np.errstate(all="ignore")
 def deviance_residuals(means: Array, counts: Array) -> Array:
-    """±√(2·(m - y + y·ln(y/m))), with finite slopes at m = y and at m = 0. No mean is below 0."""
+    """±√(2·(m - y + y·ln(y/m))), with finite slopes at m = y and at m = 0.
+
+    A mean below 0 is impossible. It costs a steep slope, down which a descent finds its way back.
+    """
     numpy, info = numpy_for(means, counts), np.finfo(means.dtype)
     unit, tiny = numpy.where(counts > 0, counts, 1), float(info.tiny) ** 0.5
     u = (means - counts) / unit
@@ -63,10 +67,12 @@ def deviance_residuals(means: Array, counts: Array) -> Array:
         series = 2 / order - near * series
     is_far = ~is_near & (counts > 0)
     ratio = numpy.maximum(numpy.where(is_far, means / unit, 2), tiny)
-    far = numpy.sign(u) * numpy.sqrt(2 * (ratio - 1 - numpy.log(ratio)))
+    penalty = _STEEP * numpy.maximum(-means, 0)
+    far = numpy.sign(u) * numpy.sqrt(2 * (ratio - 1 - numpy.log(ratio) + penalty))
     found = numpy.sqrt(unit) * numpy.where(is_near, near * numpy.sqrt(series), far)
-    empty = numpy.where(means > tiny, numpy.sqrt(2 * numpy.maximum(means, tiny)), 0)
-    return numpy.where(means >= 0, numpy.where(counts > 0, found, empty), np.inf)
+    size = numpy.maximum(means, penalty)
+    empty = numpy.where(size <= tiny, 0, numpy.sign(u) * numpy.sqrt(2 * numpy.maximum(size, tiny)))
+    return numpy.where(counts > 0, found, empty)
 
 
 @jax.tree_util.register_dataclass

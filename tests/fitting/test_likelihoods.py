@@ -59,6 +59,29 @@ def test_counts_with_empty_bins_get_the_answer_and_the_errors_of_minuit(model):
     assert found.dof == 157 and found.aic == pytest.approx(peer.fval + 6) and not found.in_doubt
 
 
+@pytest.mark.parametrize("wrap", [lambda model: model, hp.host], ids=["jax", "host"])
+def test_a_narrow_valley_beside_negative_means_gets_the_errors_of_a_round_one(wrap):
+    years = np.arange(2000.0, 2021)
+    counts = np.random.default_rng(0).poisson(50 + 1.5 * (years - 2010))
+    bounds, line = [(-1e4, 1e4), (-10, 10)], wrap(lambda p, t: p[0] + p[1] * t)
+    found = hp.fit(line, years, counts, bounds, loss="poisson")
+    peer = minuit(lambda p: cost.poisson_chi2(counts, p[0] + p[1] * (years - 2010)), [50, 1], 1)
+    ends, slope = np.array(found.interval())[:, 1] - found.x[1], peer.merrors[1]
+    assert found.stderr[1] == pytest.approx(peer.errors[1], rel=1e-3)
+    np.testing.assert_allclose(ends, [slope.lower, slope.upper], rtol=1e-3)
+
+
+def test_a_stray_count_is_doubted_and_a_background_of_nothing_leaves_the_band():
+    counts = np.random.default_rng(0).poisson(peak([50, 0, 0.5], X, np))
+    bounds = [(1, 99), (-2, 2), (0.1, 4), (0, 9)]
+    found = hp.fit(lambda p, x: peak(p, x) + p[3], X, counts, bounds, loss="poisson")
+    without = hp.fit(peak, X, hp.each([counts, counts + (X == 4)]), bounds[:3], loss="poisson")
+    np.testing.assert_allclose(
+        found.predict(X[70:90])[1], without[0].predict(X[70:90])[1], rtol=1e-3
+    )
+    assert without.in_doubt.tolist() == [False, True]
+
+
 def test_the_mean_count_of_each_row_leaves_out_its_gaps(precision, monkeypatch):
     monkeypatch.setattr(maps, "LEAST_FITS", 2)
     rows = hp.each([[0, 3, 1, np.nan], [9, 0, 4, 3]])
@@ -153,6 +176,19 @@ def test_a_likelihood_takes_every_kind_of_variable(tmp_path):
     np.testing.assert_allclose(high, [7, 4, 0.05 + turn, 42, 0.25, 3], atol=1e-4)
     found.save(tmp_path / "fit.npz")
     assert str(hp.Fit.load(tmp_path / "fit.npz")) == str(found)
+
+
+@pytest.mark.parametrize("wrap", [lambda function: function, hp.host], ids=["jax", "host"])
+def test_a_kink_gets_an_interval_and_not_the_error_of_its_prior(wrap):
+    draws = np.random.default_rng(0).laplace(1, 2, 201)
+
+    def likelihood(p):
+        return abs(draws - p[0]).sum() / 2 + (p[0] / 3) ** 2 / 2
+
+    found = hp.maximum_likelihood(wrap(likelihood), [(-9, 9)])
+    assert found.stepwise[0] and np.isnan(found.stderr[0]) and not found.in_doubt
+    rises = [likelihood(end) - found.fun for end in found.interval()]
+    np.testing.assert_allclose(rises, 0.5, rtol=1e-3)
 
 
 def test_a_likelihood_has_errors_inside_jit():

@@ -54,7 +54,7 @@ def test_a_side_that_the_data_do_not_limit_is_the_bound_and_is_printed_so():
     low, high = found.interval()
     assert found.stderr["life"] > found.x["life"] > low["life"] > 50 and high["life"] == 5000
     line = next(line for line in str(found).splitlines() if "life =" in line)
-    assert line.endswith(f"from {low['life']:.3g} to its bound of 5000") and "+/-" not in line
+    assert line.endswith(f"from {low['life']:.4g} to its bound of 5000") and "+/-" not in line
     assert "its error passes a bound" in str(pickle.loads(pickle.dumps(found)))
     assert hp.fit(decay, T, y, BOUNDS | {"life": (0.01, None)}).interval()[1]["life"] == np.inf
 
@@ -71,12 +71,22 @@ def test_the_edges_of_a_step_are_determined_without_a_slope(is_host):
     assert not found.in_doubt and found.stepwise.tolist() == [False, True, True]
     assert found.dof == 198 and np.isnan(found.derive(lambda p: p[1])[1])
     if is_host:
-        assert "it has no slope" in str(found)
+        assert "at a step or a kink" in str(found)
         return
     # The left edge lies between the samples at 4.8 and 4.85, and the right between 7.2 and 7.25.
     np.testing.assert_allclose(
         np.array(found.interval())[:, 1:], [[6, 2.35], [6.05, 2.45]], atol=0.01
     )
+
+
+@pytest.mark.parametrize("longest", [1e6, 1e12, np.inf])
+def test_a_lower_limit_does_not_depend_on_how_far_the_best_value_is(longest):
+    y = 3 + 0.002 * T + 0.05 * (-1) ** np.arange(12) * np.sign(T - 2.5)
+    found = hp.fit(decay, T, y, BOUNDS | {"life": (0.1, longest)})
+    shape = np.exp(-T / found.interval()[0]["life"])
+    squares = y @ y - (y @ shape) ** 2 / (shape @ shape)
+    allowed = found.reduced_chi2 * stats.t.ppf(stats.norm.cdf(1), found.dof) ** 2
+    assert squares - found.fun == pytest.approx(allowed, rel=2e-3)
 
 
 def test_a_lower_minimum_that_a_profile_finds_is_not_hidden():
