@@ -29,7 +29,7 @@ def study(options: argparse.Namespace) -> int:
 
 def report(options: argparse.Namespace) -> int:
     """Write the report of stored results."""
-    extras.require("pandas", "matplotlib")
+    extras.require("pandas", "matplotlib", "jinja2")
     asked = options.study and Study.read(options.study, precision="float64")
     results = studies.load(*options.results, study=asked)
     print(f"Wrote {studies.report(results, _out(options, 'report')) / 'index.html'}")

@@ -9,5 +9,5 @@ def require(*packages: str) -> None:
         if importlib.util.find_spec(package) is None:
             raise ImportError(
                 f"Tables and plots need {package}, from the `plots` extra: "
-                "pip install matplotlib openpyxl pandas pyarrow"
+                "pip install jinja2 matplotlib openpyxl pandas pyarrow"
             )

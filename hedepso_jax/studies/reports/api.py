@@ -158,7 +158,7 @@ def report(results: Results, out: str | os.PathLike[str]) -> Path:
         >>> (hp.studies.report(results, "report") / "index.html").is_file()
         True
     """
-    scored = _scored(results, "matplotlib")
+    scored = _scored(results, "matplotlib", "jinja2")
     from hedepso_jax.studies.reports import contents, folder, fonts
 
     path = folder.prepare(out)

@@ -7,7 +7,6 @@ import pandas as pd
 from hedepso_jax.studies.reports import (
     comparisons,
     latex,
-    markdown,
     measures,
     notes,
     page,
@@ -70,9 +69,9 @@ def files(scored: Scored) -> dict[str, bytes]:
         "comparison.csv": spreadsheet.render(comparison),
         "summary.csv": spreadsheet.render(summary),
         "ranks.csv": spreadsheet.render(trials.added_to(comparisons.ranks_by_dim(summary), scored)),
-        "report.md": markdown.render(document),
+        "report.md": page.as_markdown(document),
         "report.tex": latex.render(document, latex_tables),
-        "index.html": page.render(document),
+        "index.html": page.as_html(document),
         **latex_tables,
     }
     sheets = (part.sheets for part in document.parts if isinstance(part, Pictures))
