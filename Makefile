@@ -52,7 +52,7 @@ benchmark: $(VENV)/.has-benchmarks
 	$(BIN)/python benchmarks/speed.py
 	$(BIN)/python benchmarks/scaling.py
 	$(BIN)/python benchmarks/first_call.py
-	$(BIN)/python benchmarks/checks.py
+	$(BIN)/python -m benchmarks.waves
 	$(BIN)/python -m benchmarks.auto seconds
 	$(BIN)/python -m benchmarks.fitting spectra
 

@@ -1,6 +1,6 @@
-"""The tables of docs/paper.md, docs/plus.md and the rivals' pages, from the kept runs.
+"""The tables of docs/paper.md, docs/quality.md and the READMEs here, from the kept runs.
 
-    python benchmarks/findings.py [paper] [published] [float32] [plus] [field]
+    python benchmarks/findings.py [paper] [published] [float32] [field]
 
 It runs no algorithm. `keep.py` takes those runs from a study's folder.
 """
@@ -17,7 +17,8 @@ from hedepso_jax.studies import kept
 
 HERE = Path(__file__).parent
 ADDED = ["HeDE-PSO autodiff", "L-SHADE", "L-SRTDE"]  # not in the paper
-HALVES = {"odd": [1, *range(3, 30, 2)], "even": list(range(4, 31, 2))}
+LEADERS = ["L-SRTDE", "RDEx", "L-SHADE", "HeDE-PSO autodiff"]
+HELD_OUT = [f"cec2017/f{number}" for number in range(4, 31, 2)]
 
 
 def load(*names):
@@ -95,31 +96,14 @@ def float32():
     print("\n", studies.compare(results).query("outcome != 'tie'"))
 
 
-def plus():
-    rivals = ["paper/pso-10d", "paper/pso-30d", "paper/others-30d", "paper/ablations"]
-    rivals += ["plus/ancestors", "plus/others-10d", "plus/ablations-10d"]
-    for name in ("cec2017", "no-gradients"):
-        whole = load(f"plus/{name}", *rivals)
-        for dim in (10, 30):
-            parts = {"all": whole.select(dims=dim)}
-            for half, numbers in HALVES.items():
-                parts[half] = parts["all"].select(problems=[f"cec2017/f{n}" for n in numbers])
-            found = [(tallies(part), ranked(part)) for part in parts.values()]
-            rows = [
-                [label, *(f"{won.get(label, '')} ({rank[label][0]})" for won, rank in found)]
-                for label in labels(parts["all"])
-            ]
-            table(f"{name} at {dim}D: wins/ties/losses (average rank)", ["", *parts], rows)
-    for name in ("parts", "parts-small-budget", "parts-no-gradients"):
-        results = load(f"plus/{name}")
-        won, rank = tallies(results), ranked(results)
-        rows = [[label, won.get(label, ""), rank[label][0]] for label in rank]
-        table(name, ["", "Wins/ties/losses", "Rank"], rows)
-    for name, runs in (("engineering", 30), ("parts-applied", 16)):
-        show("Solved runs", runs * by_problem(load(f"plus/{name}"), "success_rate"), "{:.0f}")
-
-
 def field():
+    for dim in (10, 30):
+        whole, rows = studies.load(f"kept:cec2017-{dim}d"), {}
+        for own in ("HeDE-PSO Plus", "Auto"):
+            for problems in (None, HELD_OUT):
+                for rival, tally in tallies(whole.select([own, *LEADERS], problems)).items():
+                    rows.setdefault(rival, [f"{rival}, {dim}D"]).append(tally)
+        table("Wins/ties/losses", ["", "Plus", "Held out", "Auto", "Held out"], rows.values())
     found = {name: ranked(studies.load(name)) for name in kept.descriptions()}
     rows = [
         [label, *(ranks.get(label, [""])[0] for ranks in found.values())]
@@ -128,7 +112,7 @@ def field():
     table("Average ranks", ["", *found], rows)
 
 
-SECTIONS = {section.__name__: section for section in (paper, published, float32, plus, field)}
+SECTIONS = {section.__name__: section for section in (paper, published, float32, field)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

@@ -18,14 +18,7 @@ from hedepso_jax import studies
 from hedepso_jax.studies import kept
 
 HERE = Path(__file__).parent.resolve()
-INSTALLED = (
-    "paper-pso-",
-    "paper-others-",
-    "plus-cec2017",
-    "plus-ancestors",
-    "plus-others-",
-    "field-",
-)
+INSTALLED = "paper-pso-", "paper-others-", "field-"
 COLUMNS = ["algorithm", "problem", "dim", "run", "error", "seed", "max_evals"]
 # study: {kind of plot: the functions that it shows, or None for all}
 PLOTS = {

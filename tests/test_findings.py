@@ -32,7 +32,7 @@ def p_value(ranks, observed):
     return sum(as_far) / 2 ** len(ranks)
 
 
-def tally(differences):
+def tally(differences, functions=29):
     """Wins/ties/losses without the package's reports."""
     outcomes = []
     for _, gaps in differences.groupby("problem"):
@@ -42,7 +42,7 @@ def tally(differences):
             outcomes.append("win" if ranks[gaps < 0].sum() > ranks[gaps > 0].sum() else "loss")
         else:
             outcomes.append("tie")
-    assert len(outcomes) == 29
+    assert len(outcomes) == functions
     return "/".join(str(outcomes.count(outcome)) for outcome in ("win", "tie", "loss"))
 
 
@@ -60,30 +60,26 @@ def test_the_papers_tallies(study):
 
 
 @pytest.mark.parametrize("dim", [10, 30])
-def test_the_tallies_of_plus(dim):
-    runs = errors(f"cec2017-{dim}d")
-    for rival in ("L-SRTDE", "L-SHADE", "HeDE-PSO autodiff"):
-        found = tally(runs["HeDE-PSO Plus"] - runs[rival])
-        assert is_stated("plus.md", f"{rival}, {dim}D", found), rival
+@pytest.mark.parametrize("rival", ["L-SRTDE", "RDEx", "L-SHADE", "HeDE-PSO autodiff"])
+def test_the_tallies_of_plus_and_the_default(rival, dim):
+    runs, even = errors(f"cec2017-{dim}d"), [f"cec2017/f{number}" for number in range(4, 31, 2)]
+    gaps = [runs[own] - runs[rival] for own in ("HeDE-PSO Plus", "Auto")]
+    found = [tally(part, size) for gap in gaps for part, size in ((gap, 29), (gap.loc[even], 14))]
+    assert is_stated("quality.md", f"{rival}, {dim}D", " | ".join(found))
 
 
 @pytest.mark.parametrize(
-    ("label", "page"), [("HeDE-PSO Plus", "docs/plus.md"), ("HeDE-PSO", "docs/paper.md")]
+    ("label", "name"), [("HeDE-PSO Plus",) * 2, ("Auto", "the default"), ("HeDE-PSO",) * 2]
 )
-def test_the_readmes_tallies(label, page):
+def test_the_readmes_tallies(label, name):
     runs = errors("cec2017-30d")
     found = [tally(runs[label] - runs[rival]) for rival in ("L-SRTDE", "L-SHADE", "JADE")]
-    assert is_stated("../README.md", f"[{label}]({page})", " | ".join(found))
-
-
-@pytest.mark.parametrize("rival", ["L-SRTDE", "RDEx", "HeDE-PSO Plus"])
-def test_autos_tallies(rival):
-    runs = errors("cec2017-30d")
-    assert is_stated("auto.md", rival, tally(runs["Auto"] - runs[rival]))
+    assert is_stated("../README.md", name, " | ".join(found))
 
 
 def test_the_ranks_of_the_field():
-    lines = [line for line in (ROOT / "docs" / "field.md").read_text().splitlines() if "| " in line]
+    page = (ROOT / "docs" / "quality.md").read_text()
+    lines = page[page.index("| Algorithm |") :].partition("\n\n")[0].splitlines()
     header, _, *rows = ([cell.strip(" `") for cell in line.split("|")[1:-1]] for line in lines)
     stated = pd.DataFrame(rows, columns=header).set_index("Algorithm")
     assert set(stated) == {f"kept:{path.name[:-7]}" for path in KEPT.glob("*.csv.gz")}

@@ -32,7 +32,7 @@ def test_the_example_algorithm_runs_on_the_command_line(tmp_path):
 
 
 def test_links_lead_somewhere():
-    for page in PAGES:
+    for page in [*PAGES, ROOT / "tests" / "README.md", *ROOT.glob("benchmarks/**/README.md")]:
         for link in re.findall(r"\]\((?!http)([^)#]+)", page.read_text()):
             assert (page.parent / link).exists(), f"{page.name}: {link}"
 

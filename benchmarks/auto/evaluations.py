@@ -8,9 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 import hedepso_jax as hp
-from benchmarks.applied_peers import GRADIENT_COST
 from benchmarks.auto import peers, reporting
 from benchmarks.auto.reporting import count, figure, header, kept, line, mean_ratio, ratio
+from benchmarks.auto.scipy_peers import GRADIENT_COST
 from hedepso_jax.studies.errors import SOLVED
 from hedepso_jax.studies.reports import statistics
 

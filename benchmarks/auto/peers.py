@@ -11,14 +11,14 @@ import nlopt
 import numpy as np
 from scipy import optimize
 
-from benchmarks import applied_peers
-from benchmarks.applied_peers import GRADIENT_COST, Finished
+from benchmarks.auto import scipy_peers
+from benchmarks.auto.scipy_peers import GRADIENT_COST, Finished
 
 # SLSQP ends on either side of an active limit, so it aims inside by this share of the tolerance.
 MARGIN = 1e-4
 
 
-class Counter(applied_peers.Counter):
+class Counter(scipy_peers.Counter):
     """Also stops after some seconds, compilation apart."""
 
     def __init__(self, case, seconds, is_careful):
@@ -164,10 +164,10 @@ UNCONSTRAINED = {
         partial(Counter, is_careful=is_careful),
     )
     for name, search in {
-        "multi-start L-BFGS-B": applied_peers.multi_start,
-        "basinhopping": applied_peers.basinhopping,
-        "dual_annealing": applied_peers.dual_annealing,
-        "differential_evolution": applied_peers.differential_evolution,
+        "multi-start L-BFGS-B": scipy_peers.multi_start,
+        "basinhopping": scipy_peers.basinhopping,
+        "dual_annealing": scipy_peers.dual_annealing,
+        "differential_evolution": scipy_peers.differential_evolution,
     }.items()
     for is_careful in (True, False)
 } | {"nlopt's MLSL": (mlsl, partial(Counter, is_careful=False))}
@@ -197,7 +197,7 @@ def quickest(case, runs, seconds):
     """The name of the set-up that fails least, and then is quickest, if each run must compile."""
     best, chosen = (runs + 1, 0.0), None
     for name in set_ups(case):
-        applied_peers.compiled.cache_clear()
+        scipy_peers.compiled.cache_clear()
         compiled_with_slacks.cache_clear()
         failures, searching, compiling = 0, 0.0, 0.0
         for seed in range(runs):

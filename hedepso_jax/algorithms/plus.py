@@ -58,7 +58,7 @@ class HeDEPSOPlusState(LSRTDEState):
 
 
 class HeDEPSOPlus(DriftingLSRTDE):
-    """This package's own algorithm for differentiable objectives. docs/plus.md has the evidence.
+    """This package's own algorithm for differentiable objectives. docs/quality.md has its results.
 
     Two populations share the budget. In one, each trial descends by L-BFGS before it competes, so
     that differential evolution breeds local minima. The other is L-SRTDE's (Stanovov and Semenkin

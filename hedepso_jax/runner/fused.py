@@ -75,6 +75,7 @@ class FusedLoop:
         self._whole, self._seat = job, batch.seats(job, 0)
         self._one = job = batch.seated(job, self._seat)
         self._signature, self._shape, self._choice = Signature.of(job), shape, choice
+        self._seat_signature = Signature.of(self._seat)
         self._placement, self._workload, self._watch = placement, workload, watch
         self._programs: dict[_Task, tuple[Program, Placement]] = {}
         self._seated: tuple[np.ndarray, batch.Seat | None] | None = None
@@ -106,7 +107,7 @@ class FusedLoop:
         """Go on in a stage. Also returns whether some run has taken all those `rounds`."""
         limits = np.int32(until), np.int32(rounds)
         after, left = self._run(self._task(leg, stage), indices, run, *limits) or (run, 1)
-        return after, not np.all(left)
+        return after, not np.asarray(left).all()
 
     def _task(self, leg: Leg, stage: int) -> _Task:
         """The program that holds a stage."""
@@ -140,7 +141,7 @@ class FusedLoop:
     def _program(self, task: _Task, placement: Placement | None = None) -> Program:
         if placement is not None or task not in self._programs:
             placement, options = placement or self._placement, self._options(task)
-            key: Hashable = task, self._signature, Signature.of(self._seat), placement
+            key: Hashable = task, self._signature, self._seat_signature, placement
             platform = forms.MAP if placement.is_map else placement.devices[0].platform
             with self._watch.compiling(), forms.tracing_for(platform):
                 make = functools.partial(self._compile, task, placement, options)

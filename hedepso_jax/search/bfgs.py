@@ -1,4 +1,12 @@
-"""`jax.scipy.optimize.minimize`, called in rounds that give it bounds, a budget and restarts."""
+"""`jax.scipy.optimize.minimize`, called in rounds that give it bounds, a budget and restarts.
+
+Its line search gives up early, and then returns a point one step past the last good one. A round:
+
+1. minimises f(clip(x + L·u)) from u = 0, for as many iterations as surely fit the budget;
+2. evaluates the returned point and the last good one, and bisects between them if neither gains;
+3. multiplies L by the Cholesky factor of the inverse Hessian after a gain, and otherwise shrinks
+   it. L starts as the box's widths, and again when a variable reaches or leaves a bound.
+"""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple

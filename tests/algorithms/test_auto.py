@@ -396,7 +396,8 @@ def test_the_derivative_of_the_answer():
 def test_a_study_spends_the_budget_and_records_the_revision(tmp_path):
     problem = hp.Problem(bowl, BOX, name="bowl")
     results = hp.studies.run(hp.studies.Study(problem, "auto", runs=1, max_evals=900), tmp_path)
-    assert (results.runs.nfev + 2 * results.runs.njev).tolist() == [900]
+    left = 900 - (results.runs.nfev + 2 * results.runs.njev).item()
+    assert 0 <= left < 3  # too little for a gradient
     assert any('"revision": 2' in path.read_text() for path in tmp_path.rglob("*.json"))
 
 

@@ -170,7 +170,7 @@ def job_of(problem, algorithm):
     return choice.surveyed(job, Workload(), jax.devices()[0], 8)
 
 
-# What is left in each search; docs/accelerators.md says why. One loop is that over generations.
+# What is left in each search, as benchmarks/accelerators/README.md explains.
 USUAL = {"while": 1}
 REMAINING = {
     "l-srtde": {"while": 1, "sort": 1},

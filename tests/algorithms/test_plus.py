@@ -126,8 +126,8 @@ def test_it_works_inside_vmap_in_single_precision(precision):
 @pytest.mark.thorough
 def test_a_rate_far_below_its_upper_bound_is_found():
     def decay(rates):
-        t = np.array([1e4, 3e4, 1e5])
-        return jnp.sum((jnp.exp(-rates[:, None] * t) - np.exp(-2e-5 * t)) ** 2)
+        t = np.array([1e6, 3e6, 1e7])
+        return jnp.sum((jnp.exp(-rates[:, None] * t) - np.exp(-2e-7 * t)) ** 2)
 
     def solved(algorithm):
         return np.sum(hp.minimize(decay, [(0, 1)] * 3, algorithm=algorithm, runs=16).fun < 1e-10)
@@ -163,12 +163,13 @@ def test_the_lanes_serve_every_member_and_only_lower_it(size, dim):
 @pytest.mark.thorough
 def test_the_best_points_descend_at_the_end_even_if_the_minima_lead():
     # With so few evaluations the points never catch up, but they are nearer the funnel's centre.
-    rastrigin = hp.suites.classic("rastrigin", 30).fun
-    result = hp.minimize(rastrigin, [(-5, 4)] * 30, runs=8, max_evals=10_000, **PLUS)
-    assert np.median(result.fun) < 35
-    unclosed = hp.HeDEPSOPlus(closing_steps=0)
-    result = hp.minimize(rastrigin, [(-5, 4)] * 30, runs=8, max_evals=10_000, algorithm=unclosed)
-    assert np.median(result.fun) > 50
+    rastrigin, centre = hp.suites.classic("rastrigin", 30).fun, np.linspace(-2, 2, 30)
+
+    def worst(algorithm):
+        options = {"runs": 8, "max_evals": 20_000, "algorithm": algorithm}
+        return hp.minimize(lambda x: rastrigin(x - centre), [(-5, 4)] * 30, **options).fun.max()
+
+    assert worst(hp.HeDEPSOPlus()) < 30 < worst(hp.HeDEPSOPlus(closing_steps=0))
 
 
 def test_x0_descends_however_poor_its_value():

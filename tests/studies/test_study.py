@@ -135,8 +135,9 @@ def test_bad_problems_and_encodings(tmp_path, content, message):
 def test_the_manuals_study_files(workshop):
     manual = (Path(__file__).parents[2] / "docs" / "studies.md").read_text()
     manual = manual.replace("model.py", "toys.py").replace("mine.py:Mine", "toys.py:Steps")
+    manual = manual.replace("mine.py:ShrinkingSteps", "toys.py:Steps")
     files = re.findall(r"```toml\n(.*?)```", manual, re.DOTALL)
-    assert [len(read(workshop, text.encode()).cells) for text in files] == [2 * 2, 30 * 8]
+    assert [len(read(workshop, text.encode()).cells) for text in files] == [2 * 2, 29, 30 * 8]
 
 
 @pytest.mark.parametrize(

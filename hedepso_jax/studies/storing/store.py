@@ -1,4 +1,4 @@
-"""The folder of a study's results. docs/studies.md describes its format."""
+"""The folder of a study's results. docs/formats.md describes its format."""
 
 import contextlib
 import csv

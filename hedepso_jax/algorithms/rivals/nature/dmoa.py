@@ -39,7 +39,7 @@ class DMOA(Rival):
     - Moves are clipped to the box. The code has no bounds.
     - The roulette divides by the magnitude of the mean cost, so that negative costs do not reverse
       it. Its costs are those of `merit.costs`, and leave out a problem's offset, such as the bias
-      of CEC2017, which sharpens it. docs/rivals-other.md measures this and the batching.
+      of CEC2017, which sharpens it. `benchmarks/rivals` measures this and the batching.
     - The sleeping mound and the "next position" are left out, since the code never uses them.
 
     Args:

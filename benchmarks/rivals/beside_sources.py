@@ -1,6 +1,6 @@
 """Our kept runs of CMA-ES and RDEx, beside pycma's and minionpy's, on CEC2017 at 10D.
 
-python benchmarks/beside_sources.py [CMA-ES] [RDEx]
+python -m benchmarks.rivals.beside_sources [CMA-ES] [RDEx]
 """
 
 import argparse
@@ -8,9 +8,9 @@ import argparse
 import cma
 import minionpy
 import numpy as np
-from measuring import table
 from scipy.stats import mannwhitneyu
 
+from benchmarks.measuring import table
 from hedepso_jax import studies
 
 DIM, BUDGET, SOLVED = 10, 100_000, 1e-8

@@ -1,6 +1,6 @@
 """What moving all particles at once costs the swarms whose sources move one at a time.
 
-    python benchmarks/sequential_pso.py [clpso blpso xpso ppso fmpso] [--evals 100000]
+    python -m benchmarks.rivals.sequential_pso [clpso blpso xpso ppso fmpso] [--evals 100000]
 
 Each is written again here in NumPy, in its source's order, and set beside ours on CEC2017 at 10D.
 Arrays are (particle, run, dimension), and the runs of all the functions go through together.

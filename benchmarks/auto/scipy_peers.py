@@ -1,18 +1,14 @@
-"""Other libraries' global optimisers, on a compiled objective and one budget counter.
+"""SciPy's global optimisers, on a compiled objective and one budget counter.
 
-Each sees every variable scaled to [-2, 2], which suits their default step sizes, and is started
-again until it reaches the target or has spent the budget.
+Each sees every variable scaled to [-2, 2], which suits their default step sizes.
 
 Within bounds, the first step of SciPy's L-BFGS-B is the whole gradient, which often ends a descent
 at once and sometimes finds a corner that matters. So a peer may descend either way: see `Counter`.
 """
 
-import contextlib
 import functools
 import time
-import warnings
 
-import cma
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -130,40 +126,3 @@ def differential_evolution(counter, random):
         lambda z: counter.value(z.T), counter.bounds, maxiter=generations, **options
     )
     optimize.minimize(counter.value_and_gradient, found.x, **counter.descent())
-
-
-def cma_es(counter, random):
-    options = {"bounds": [-EDGE, EDGE], "seed": random.integers(1, 2**31), "verbose": -9}
-    cma.fmin2(
-        None,
-        lambda: counter.anywhere(random),
-        EDGE / 2,
-        options,
-        restarts=9,
-        bipop=True,
-        parallel_objective=lambda points: list(counter.value(np.array(points))),
-    )
-
-
-def either_descent(*searches):
-    return [(search, is_careful) for is_careful in (True, False) for search in searches]
-
-
-# Each peer's set-ups. By default basinhopping ends after 100 hops, and so starts anew.
-PEERS = {
-    "basinhopping": either_descent(basinhopping, functools.partial(basinhopping, niter=10**9)),
-    "dual_annealing": either_descent(dual_annealing),
-    "differential_evolution": either_descent(differential_evolution),
-    "multi-start L-BFGS-B": either_descent(multi_start),
-    "BIPOP-CMA-ES": [(cma_es, False)],
-}
-
-
-def run(search, is_careful, problem, budget, target, seed):
-    """Whether one run reaches the target, and its seconds."""
-    counter, random = Counter(problem, budget, target, is_careful), np.random.default_rng(seed)
-    started = time.perf_counter()
-    with contextlib.suppress(Finished), warnings.catch_warnings(action="ignore"):
-        while True:
-            search(counter, random)
-    return counter.best <= target, time.perf_counter() - started - counter.compiling

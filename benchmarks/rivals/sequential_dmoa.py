@@ -1,6 +1,6 @@
 """Does DMOA lose by moving all mongooses at once, or by not seeing CEC2017's bias?
 
-    python benchmarks/sequential_dmoa.py
+    python -m benchmarks.rivals.sequential_dmoa
 
 It sets the package's DMOA beside a NumPy version that moves one mongoose at a time, as the authors'
 code does. Each runs with and without the bias. The authors' way is "sequential, bias", and the

@@ -1,0 +1,1 @@
+"""The rivals beside their sources. README.md has the results."""
