@@ -27,7 +27,7 @@ from hedepso_jax.search.bfgs import BFGS
 from hedepso_jax.search.polish import LBFGS
 from hedepso_jax.search.records import Context, Phase, Proposal, State
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "BFGS",

@@ -19,8 +19,10 @@ PROGRAMS = manual.programs(ROOT)
 
 
 @pytest.mark.parametrize("page", PROGRAMS)
-def test_the_examples_run(page, tmp_path):
-    manual.run(PROGRAMS[page], tmp_path, is_optimised=page in ("README.md", "fitting.md"))
+def test_the_examples_run_and_print_what_they_show(page, tmp_path):
+    printed = manual.run(PROGRAMS[page], tmp_path, is_optimised=page in ("README.md", "fitting.md"))
+    shown = re.findall(r"^print\(.*\n# (.*)", PROGRAMS[page], re.M)
+    assert [line for line in shown if line not in printed.splitlines()] == []
 
 
 @pytest.mark.thorough

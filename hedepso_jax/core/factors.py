@@ -15,6 +15,7 @@ from jax.custom_batching import sequential_vmap
 from hedepso_jax.core import forms
 
 _MOST_UNROLLED = 9  # columns. Unrolling halves the numbers that are read, but is slow to compile
+_SWEEPS = 8  # of Jacobi's method, which reaches rounding in so many for up to 9 columns
 
 
 def by_lapack(function: Callable[..., jax.Array], *arrays: jax.Array) -> jax.Array:
@@ -82,3 +83,36 @@ def damped_solution(columns: jax.Array, residuals: jax.Array, damping: jax.Array
         return _gram_schmidt(table)[1][-dim:] / root
 
     return forms.pick("factors", by_library, from_remainder, table, root)
+
+
+def _jacobi(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """Rotate pairs of columns until all are orthogonal (Hestenes 1958), in round-robin order."""
+    dim, half = len(matrix), (len(matrix) + 1) // 2
+
+    def rotated(_: int, table: jax.Array) -> jax.Array:
+        first, second = table[:half], table[half:]
+        product = jnp.sum((first * second)[:, :dim], axis=1, keepdims=True)
+        gap = jnp.sum((second**2 - first**2)[:, :dim], axis=1, keepdims=True) / 2
+        divisor = gap + jnp.copysign(jnp.hypot(gap, product), gap)
+        tangent = product / jnp.where(product == 0, 1, divisor)
+        cosine = lax.rsqrt(1 + tangent**2)
+        first, second = cosine * (first - tangent * second), cosine * (second + tangent * first)
+        return jnp.concatenate([first[:1], second[:1], first[1:-1], second[1:], first[1:][-1:]])
+
+    table = jnp.concatenate([matrix.T, jnp.eye(dim, dtype=matrix.dtype)], axis=1)
+    table = jnp.pad(table, ((0, 2 * half - dim), (0, 0)))  # each sweep ends with this row last
+    table = lax.fori_loop(0, _SWEEPS * (2 * half - 1), rotated, table)[:dim]
+    return jnp.linalg.norm(table[:, :dim], axis=1), table[:, dim:]
+
+
+def singular_values(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """Those of a square matrix with entries up to about 1, in any order, and a row for each vector.
+
+    On an H100, the library's SVD took 40% of the device's time for a million small fits.
+    """
+
+    def by_library(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
+        return jnp.linalg.svd(matrix)[1:]
+
+    own = _jacobi if len(matrix) <= _MOST_UNROLLED else by_library
+    return forms.pick("factors", by_library, own, matrix)

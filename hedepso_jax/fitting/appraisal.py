@@ -125,7 +125,7 @@ class Appraiser:
             tree = jax.tree.map(lambda a: a.reshape(-1, *a.shape[len(lead) :]), tree)
             return layout.flatten(tree, "x").reshape(*lead, dim).astype(dtype)
 
-        values, omitted = rows_of(flat.x, count), numpy.ravel(self._omitted)
+        values, omitted = rows_of(flat.x, count), numpy.ravel(self._omitted).astype(np.int32)
         minima: tuple[Array, Array] = values[:, None][:, :0], flat.fun[:, None][:, :0]
         if flat.minima is not None:
             minima = rows_of(flat.minima.x, *flat.minima.fun.shape), flat.minima.fun

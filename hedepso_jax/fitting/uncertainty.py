@@ -38,6 +38,13 @@ def _triangular(columns: Array) -> Array:
     return np.pad(factor, ((0, 0), (0, columns.shape[1] - factor.shape[1]), (0, 0)))
 
 
+def _singular_values(matrices: Array) -> tuple[Array, Array]:
+    """`factors.singular_values` for each answer, in NumPy outside a trace."""
+    if checks.is_traced(matrices):
+        return jax.vmap(factors.singular_values)(jnp.asarray(matrices))
+    return np.linalg.svd(matrices)[1:]
+
+
 def _free_directions(is_free: Array, equalities: Array, least: float) -> Array:
     """The projector on the moves that keep the equalities, (k, m, D), and the fixed variables."""
     numpy = numpy_for(is_free, equalities)
@@ -95,8 +102,8 @@ def spread_of(
     unit = numpy.where(is_alive, norms, 1 / numpy.where(sizes > 0, sizes, 1))
     projector = _free_directions(is_free, equalities / unit[:, None], least)
     scaled = numpy.where(is_alive[:, None], factor / unit[:, None], 0)
-    _, singular, directions = numpy.linalg.svd(product(scaled, projector))
-    is_seen = singular > least * numpy.maximum(singular[:, :1], 1)
+    singular, directions = _singular_values(product(scaled, projector))
+    is_seen = singular > least * numpy.maximum(singular.max(axis=1, keepdims=True), 1)
     directions = product(directions, projector)
     roots = numpy.where(is_seen[..., None], directions / singular[..., None], 0) / unit[:, None]
     unseen = numpy.where(is_seen[..., None], 0, directions**2).sum(axis=1)

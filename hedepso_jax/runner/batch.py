@@ -7,6 +7,7 @@ study's algorithm are rows too, but share their seed.
 from typing import NamedTuple
 
 import jax
+import numpy as np
 
 from hedepso_jax.core import trees
 from hedepso_jax.core.types import Array, PyTree, Whole
@@ -16,10 +17,13 @@ from hedepso_jax.search.population import derive_key
 
 
 class Seat(NamedTuple):
-    """What one row has of its own: its data, key and starting points, or else its settings."""
+    """What one row has of its own: its data, seed and starting points, or else its settings.
+
+    The seed is the call's key with the row's number, from which a device derives the row's key.
+    """
 
     data: list[Array]
-    key: Array | None
+    seed: tuple[Array, Whole] | None
     points: Array | None
     settings: list[Array] | None = None
 
@@ -52,7 +56,8 @@ def seats(job: Job, places: Whole) -> Seat | None:
     if job.variants is not None:
         return Seat([], None, None, list(map(take, job.variants.leaves)))
     points = take(job.start.points) if job.start.is_by_row else None  # type: ignore[arg-type]
-    return Seat(list(map(take, job.problem.table or [])), derive_key(job.start.key, row), points)
+    seed = numpy.broadcast_to(job.start.key, (*np.shape(row), 2)), numpy.asarray(row, np.uint32)
+    return Seat(list(map(take, job.problem.table or [])), seed, points)
 
 
 def run_numbers(job: Job, places: Whole) -> Whole:
@@ -67,10 +72,10 @@ def seated(job: Job, seat: Seat | None) -> Job:
     if seat.settings is not None:
         algorithm = jax.tree.unflatten(jax.tree.structure(job.algorithm), seat.settings)
         return job._replace(algorithm=algorithm, variants=None)
-    assert seat.key is not None
+    assert seat.seed is not None
     problem = trees.changed(job.problem, data=rows.filled(job.problem.data, seat.data), table=None)
     points = job.start.points if seat.points is None else seat.points
-    start = job.start._replace(key=seat.key, points=points)
+    start = job.start._replace(key=derive_key(*seat.seed), points=points)
     return job.evaluated_with(problem=problem)._replace(start=start)
 
 

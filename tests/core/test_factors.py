@@ -59,3 +59,16 @@ def test_the_damped_solution_is_that_of_least_squares(platform, size, seed, damp
     expected = np.linalg.lstsq(stacked, -np.pad(residuals, (0, size)))[0]
     found = on(platform, factors.damped_solution)(columns, residuals, damping)
     np.testing.assert_allclose(found, expected, atol=1e-6 * np.abs(expected).max())
+
+
+@pytest.mark.parametrize("size", [1, 2, 5, 9])
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+@given(seed=SEEDS, condition=st.sampled_from([1, 1e3, 1e12]), zeros=st.integers(0, 2))
+def test_an_accelerators_singular_values_and_vectors(size, dtype, seed, condition, zeros):
+    square = matrix(seed, size, size, condition).T.astype(dtype) / 4
+    square[:, :zeros] = 0
+    values, vectors = map(np.asarray, on("gpu", factors.singular_values)(square))
+    near = functools.partial(np.testing.assert_allclose, rtol=0, atol=100 * np.finfo(dtype).eps)
+    near(np.sort(values)[::-1], np.linalg.svdvals(square))
+    near(vectors @ vectors.T, np.eye(size))
+    near(vectors.T * values**2 @ vectors, square.T @ square)

@@ -1,5 +1,7 @@
 """Counts and likelihoods, against Minuit and against cases that can be worked by hand."""
 
+from types import SimpleNamespace
+
 import jax
 import jax.numpy as jnp
 import mpmath
@@ -13,6 +15,7 @@ from scipy.optimize import LinearConstraint, NonlinearConstraint
 import hedepso_jax as hp
 from hedepso_jax.fitting import maps
 from hedepso_jax.problem import losses
+from tests.apart import in_another_process
 
 X = np.linspace(-4, 4, 160)
 COUNTS = np.random.default_rng(0).poisson(8 * np.exp(-(X**2) / 2))
@@ -25,9 +28,14 @@ def peak(p, x, numpy=jnp):
 
 
 def minuit(function, start, errordef):
-    peer = Minuit(function, start)
-    peer.errordef, peer.strategy, peer.tol = errordef, 2, 1e-5
-    return peer.migrad().hesse().minos()
+    def solve():
+        peer = Minuit(function, start)
+        peer.errordef, peer.strategy, peer.tol = errordef, 2, 1e-5
+        peer.migrad().hesse().minos()
+        figures = {name: np.array(getattr(peer, name)) for name in ("values", "errors", "fval")}
+        return SimpleNamespace(**figures, merrors=peer.merrors)
+
+    return in_another_process(solve)
 
 
 def assert_as_minuit(found, peer):

@@ -22,7 +22,8 @@ def python(folder, *words, is_optimised=False):
     """conftest.py turns XLA's optimiser off, for the processes that tests start too."""
     environment = os.environ | {"XDG_CACHE_HOME": str(folder)}
     environment |= {"XLA_FLAGS": ""} if is_optimised else {}
-    subprocess.run([sys.executable, *words], cwd=folder, env=environment, check=True)
+    options = {"cwd": folder, "env": environment, "stdout": subprocess.PIPE, "text": True}
+    return subprocess.run([sys.executable, *words], check=True, **options).stdout
 
 
 def run(program, folder, is_optimised=False):
@@ -30,4 +31,4 @@ def run(program, folder, is_optimised=False):
     (folder / "example.py").write_text(program)
     # pyparsing's complaints about an older matplotlib are both a UserWarning and a deprecation.
     filters = "-Werror::UserWarning", "-Werror::RuntimeWarning", "-Wignore::DeprecationWarning"
-    python(folder, *filters, "example.py", is_optimised=is_optimised)
+    return python(folder, *filters, "example.py", is_optimised=is_optimised)

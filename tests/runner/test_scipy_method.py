@@ -6,6 +6,7 @@ import pytest
 from scipy.optimize import Bounds, NonlinearConstraint, minimize
 
 import hedepso_jax as hp
+from tests.apart import in_another_process
 
 
 def wells(x, centre=1.0):
@@ -42,8 +43,12 @@ def test_the_budget_and_the_callback():
 
 
 def test_through_iminuit():
-    search = iminuit.Minuit(wells, [3.0, 3.0])
-    search.limits = (-4, 4)
-    search.scipy(method=hp.scipy_method)
-    np.testing.assert_allclose(search.values, 1, atol=1e-4)
-    assert search.valid
+    def solve():
+        search = iminuit.Minuit(wells, [3.0, 3.0])
+        search.limits = (-4, 4)
+        search.scipy(method=hp.scipy_method)
+        return list(search.values), search.valid
+
+    values, is_valid = in_another_process(solve)
+    np.testing.assert_allclose(values, 1, atol=1e-4)
+    assert is_valid

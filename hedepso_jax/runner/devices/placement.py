@@ -29,6 +29,8 @@ _OBJECTIVES_ROOM = 0.6  # of an accelerator's memory; the rest is for the runs a
 NUMBERS_AT_ONCE = 2**20
 _USUAL_BATCH = 16
 _PLANNED_ROWS = 1024
+# Of the runs' states on an accelerator. An H100 was half as quick with 1.6 GB as with 0.1 GB.
+_BLOCK_BYTES = 2**27
 _BLOCK_NUMBERS, _CPU_BLOCK_NUMBERS = 2**28, 2**17
 _MAP_ROWS, _MAP_DEPTH, _MAP_ABREAST = 1000, 256, 64
 _MAP_DIM, _MAP_NUMBERS = 6, 640  # the most variables of a small fit, and entries of its Jacobian
@@ -326,7 +328,8 @@ def place(
     devices = own(devices[:runs]) or own(devices)[:1]
     if is_vectorised:
         available = memory.memory_of(devices[0])
-        depth = _evened(wanted, int(min(available / (4 * _WORKING_COPIES * run_bytes), wanted)))
+        room = min(available / (4 * _WORKING_COPIES), _BLOCK_BYTES)
+        depth = _evened(wanted, int(min(room / run_bytes, wanted)))
         # An operation reads one array and writes another. The compiler will know better.
         objective = 2 * _numbers_of_batch(job, workload) * checks.float_type().itemsize
         most = int(min(_OBJECTIVES_ROOM * available / objective, limits.MAX_RUNS))
