@@ -67,7 +67,9 @@ def install(results, study):
         earlier = studies.load(path).runs if path.exists() else results.runs[:0]
         parts = dict(list(earlier.groupby("algorithm")))
         parts[label] = results.select(label, name.partition("-")[0], cell.key[2]).runs
-        runs = pd.concat(parts[each][COLUMNS] for each in entry["algorithms"])
+        # CEC2022 orders the solved runs by their evaluations.
+        columns = COLUMNS + ["nfev"] * name.startswith("cec2022")
+        runs = pd.concat(parts[each][columns] for each in entry["algorithms"])
         write(runs.astype(dict.fromkeys(["seed", "max_evals"], int)), path)
     (kept.FOLDER / "index.json").write_text(json.dumps(index, indent=1) + "\n")
 

@@ -41,7 +41,7 @@ def keep_symbols_plain(app, kind, name, member, options, lines):
 
 
 def link_pages(app, kind, name, member, options, lines):
-    """Make a docstring's "docs/plus.md" a link, which the build then checks."""
+    """Make a docstring's "docs/auto.md" a link, which the build then checks."""
     page = r"`?(docs/([\w-]+)\.md(?:#[\w-]+)?)`?"
     lines[:] = [re.sub(page, r":doc:`\1 </\2>`", line) for line in lines]
 

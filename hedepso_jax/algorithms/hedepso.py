@@ -83,6 +83,7 @@ class HeDEPSO(Algorithm):
     accompany: str = setting("paired", options=("paired", "independent", "none"))
     breed: bool = True
     polish: Polish | None = BFGS()
+    relax_constraints: bool = True
 
     least_population: ClassVar[int] = 4  # a particle and three others
 

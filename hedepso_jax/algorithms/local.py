@@ -35,7 +35,6 @@ class Local(Algorithm):
     """
 
     population_size: int | None = 1
-    relax_constraints: bool = False
     gradient: str = setting("auto", options=("auto", "reverse", "forward", "finite"))
 
     least_population: ClassVar[int] = 1

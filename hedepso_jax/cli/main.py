@@ -76,6 +76,7 @@ def _parser() -> argparse.ArgumentParser:
     add = report.add_argument
     add("results", nargs="+", help="studies' folders, kept:NAME, tables, or CEC matrices")
     add("--study", metavar="FILE", help="report only what this study asks for, in its order")
+    add("--problems", nargs="+", metavar="NAME", help="report only these problems")
     add("--out", metavar="FOLDER", help="where the report goes (report/ in the first folder)")
     export = commands.add_parser(
         "export", help="write CEC's matrices and COCO's format", allow_abbrev=False

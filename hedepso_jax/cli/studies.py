@@ -31,7 +31,7 @@ def report(options: argparse.Namespace) -> int:
     """Write the report of stored results."""
     extras.require("pandas", "matplotlib", "jinja2")
     asked = options.study and Study.read(options.study, precision="float64")
-    results = studies.load(*options.results, study=asked)
+    results = studies.load(*options.results, study=asked).select(problems=options.problems)
     print(f"Wrote {studies.report(results, _out(options, 'report')) / 'index.html'}")
     return 0
 

@@ -112,7 +112,8 @@ def singular_values(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
     """
 
     def by_library(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
-        return jnp.linalg.svd(matrix)[1:]
+        _, values, vectors = jnp.linalg.svd(matrix)
+        return values, vectors
 
     own = _jacobi if len(matrix) <= _MOST_UNROLLED else by_library
     return forms.pick("factors", by_library, own, matrix)

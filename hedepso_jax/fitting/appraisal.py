@@ -83,7 +83,18 @@ class Appraiser:
                 "differences, pass algorithm=hp.algorithm('auto', gradient='finite')."
             )
 
+    def _failing_without_data(self, result: Result) -> Result:
+        """A row whose points are all left out has a sum of 0, which is no fit."""
+        numpy, parts = trees.numpy_for(result, self._omitted), curvature.is_needed(self._problem)
+        is_empty = self._omitted * (1 + parts) == self._size
+        is_empty = numpy.reshape(is_empty, (-1,) + (1,) * (result.fun.ndim - 1))
+        fun = numpy.where(is_empty, np.nan, result.fun)
+        status = numpy.where(is_empty, Status.NOT_FINITE.value, result.status)
+        return dataclasses.replace(result, fun=fun, status=status)
+
     def added_to(self, result: Result) -> Fit:
+        if np.ndim(self._omitted):
+            result = self._failing_without_data(result)
         fields = {field.name: getattr(result, field.name) for field in dataclasses.fields(result)}
         if self._prober is None:
             return Fit(**fields)

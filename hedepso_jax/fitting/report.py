@@ -166,7 +166,8 @@ def summarise(
         ("fun", fit.fun) if fit.reduced_chi2 is None else ("reduced chi2", fit.reduced_chi2)
     )
     ranked = np.sort(np.asarray(figures), axis=None)
+    known = np.sum(~np.isnan(ranked))  # these come first
     spread = "lowest {:.4g}, median {:.4g}, highest {:.4g}".format(
-        *ranked[[0, ranked.size // 2, -1]]
+        *ranked[[0, known // 2, known - 1]]
     )
     return Summary(f"{shape} fits", kept | {label: spread} | _doubts_of_many(fit))

@@ -111,12 +111,15 @@ def judge(
     covariance = spread.covariance * variance[:, None, None]
     errors = numpy.sqrt(_diagonal(covariance))
     is_unseen = (spread.is_unseen | numpy.isnan(errors)) & is_continuous[None] & is_valid[:, None]
-    is_unseen &= ~is_stepwise
-    is_loose = is_unseen | (errors > _ranges(problem, values))
     rounding = (max(4 * _eps(), 1e-9) * spread.reach) ** 2
     blur = numpy.sqrt(_diagonal(spread.covariance) * numpy.fmax(variance, rounding / size)[:, None])
     blur = blur if bends is None else numpy.abs(_diagonal(bends.hessians[..., 0])) ** -0.5
     is_on = _is_on_bound(problem, values, numpy.minimum(_eps() ** 0.5 * sizes, blur))
+    if bends is None:
+        is_free = ~(is_on.any(axis=1) | is_held)
+        is_unseen |= (is_free & _holds_no_noise(slopes, spread))[:, None] & is_continuous[None]
+    is_unseen &= ~is_stepwise
+    is_loose = is_unseen | (errors > _ranges(problem, values))
     is_lopsided = (_is_on_bound(problem, values, errors) | is_loose | is_stepwise) & ~is_on
 
     near = numpy.maximum(numpy.fmax(errors, blur), _eps() ** 0.3 * numpy.abs(values))
@@ -141,6 +144,17 @@ def judge(
     criteria = freedom, deviance + 2 * fitted, deviance + numpy.log(samples) * fitted
     flags = is_on, is_loose, is_stepwise, is_lopsided & is_continuous[None] & is_valid[:, None]
     return Verdict(stderr, covariance, *flags, reduced, *criteria, rivals, doubts.astype(np.int32))
+
+
+def _holds_no_noise(slopes: Slopes, spread: Spread) -> Array:
+    """Whether the residuals are a visible part of the model, and a step could remove them all.
+
+    They then say nothing about the errors. A model that fades toward data of zeros ends so.
+    """
+    squares = (slopes.outputs**2).sum(axis=1)
+    gradient = (slopes.columns * slopes.outputs[:, None]).sum(axis=2)
+    removable = (gradient[:, None] * spread.covariance * gradient[..., None]).sum(axis=(1, 2))
+    return (removable > 0.99 * squares) & (squares > (1e-3 * spread.reach) ** 2)
 
 
 def squarable() -> tuple[float, float]:

@@ -60,7 +60,7 @@ class Algorithm(Settings):
 
     population_size: int | None = 50
     polish: Polish | None = None
-    relax_constraints: bool = True  # False keeps ε at 0 from the start
+    relax_constraints: bool = False  # many converge while ε is large, and are then stuck outside
 
     least_population: ClassVar[int] = 2
     _stops_by_itself: ClassVar[bool] = False  # whether its `tol` is on unless the user says

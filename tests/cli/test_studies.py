@@ -31,6 +31,13 @@ def test_a_study_resumes_and_is_reported_beside_other_results(capsys):
     assert "theirs" not in Path("own/runs.csv").read_text()
 
 
+def test_a_report_of_some_problems():
+    assert main(["report", "kept:cec2022-10d", "--problems", "cec2022/f1", "--out", "one"]) == 0
+    rows = list(csv.DictReader(Path("one/runs.csv").read_text().splitlines()))
+    assert {row["problem"] for row in rows} == {"cec2022/f1"}
+    assert "Solved runs tie" not in Path("one/report.md").read_text()
+
+
 def test_a_failed_cell_gives_exit_code_1(capsys):
     Path("toys.py").write_text(Path("toys.py").read_text().replace("jnp.cos", "jnp.coss"))
     assert main(["study", "study.toml", "--quiet"]) == 1

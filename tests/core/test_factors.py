@@ -61,14 +61,16 @@ def test_the_damped_solution_is_that_of_least_squares(platform, size, seed, damp
     np.testing.assert_allclose(found, expected, atol=1e-6 * np.abs(expected).max())
 
 
-@pytest.mark.parametrize("size", [1, 2, 5, 9])
+@pytest.mark.parametrize("size", [1, 4, 5, 8, 9])
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
 @given(seed=SEEDS, condition=st.sampled_from([1, 1e3, 1e12]), zeros=st.integers(0, 2))
 def test_an_accelerators_singular_values_and_vectors(size, dtype, seed, condition, zeros):
     square = matrix(seed, size, size, condition).T.astype(dtype) / 4
     square[:, :zeros] = 0
+    square[:, -1] = square[:, -2] if size > 1 and seed % 2 else square[:, -1]
     values, vectors = map(np.asarray, on("gpu", factors.singular_values)(square))
     near = functools.partial(np.testing.assert_allclose, rtol=0, atol=100 * np.finfo(dtype).eps)
     near(np.sort(values)[::-1], np.linalg.svdvals(square))
     near(vectors @ vectors.T, np.eye(size))
+    near(np.linalg.norm(square @ vectors.T, axis=0), values)  # also for the smallest
     near(vectors.T * values**2 @ vectors, square.T @ square)

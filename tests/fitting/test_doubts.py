@@ -89,3 +89,18 @@ def test_a_report_does_not_both_accept_and_doubt_its_residuals():
     )
     assert not right.in_doubt and "nothing to explain" in right.message
     assert wrong.in_doubt and "nothing to explain" not in wrong.message
+
+
+def fading(p, t):
+    return p[0] * jnp.exp(-t / p[1]) + p[2]
+
+
+@pytest.mark.parametrize("algorithm", ["local", "auto"])
+def test_blank_rows_of_a_map_are_no_confident_fits(algorithm, precision):
+    good = 800 * np.exp(-FEW / 4) + np.random.default_rng(0).normal(0, 5, len(FEW))
+    rows, bounds = hp.each([good, 0 * good, np.nan * good]), [(0, 5000), (1, 99), (-200, 200)]
+    options = {"x0": [700, 3, 1], "algorithm": algorithm, "nan_policy": "omit"}
+    found = hp.fit(fading, FEW, rows, bounds, **options)
+    assert found.in_doubt.tolist() == [False, True, True]
+    assert not found.success[2] and np.isnan(found.fun[2]) and np.isnan(found.stderr[2]).all()
+    assert not np.isnan(found.best().fun) and "nan" not in str(found).partition("in doubt")[0]

@@ -11,14 +11,15 @@ from tests.releases.stored import RELEASES, read
 # The defaults that have changed since. CHANGELOG.md gives the upgrade step for each.
 CHANGED = (
     r"(Constraints|AskTell)\(\) lost tolerance=0.0001",
-    r"algorithm (?!hedepso)\S+ lost relax_constraints=True",
+    r"(Algorithm\(\)|algorithm (?!hedepso)\S+) lost relax_constraints=True",
     r"(minimize|AskTell)\(\) lost algorithm[.=].*",
 )
 
 
-def test_nothing_public_in_the_last_release_is_lost():
-    present = interface.describe(RELEASES[-1] / "study")
-    losses = interface.losses(read(RELEASES[-1] / "interface.json"), present)
+@pytest.mark.parametrize("release", RELEASES[1:], ids=lambda folder: folder.name)
+def test_nothing_public_in_a_release_is_lost(release):
+    present = interface.describe(release / "study")
+    losses = interface.losses(read(release / "interface.json"), present)
     assert [loss for loss in losses if not re.fullmatch("|".join(CHANGED), loss)] == []
 
 

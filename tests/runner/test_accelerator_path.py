@@ -328,6 +328,19 @@ def test_few_rows_compute_no_more_than_they_are_charged_for():
     assert result.nfev.sum() <= len(points) < 1.1 * result.nfev.sum()
 
 
+def test_runs_in_several_groups_are_those_of_one(monkeypatch, fused_loop):
+    def solve():
+        options = {"algorithm": "de", "max_evals": 500, "runs": 5, "devices": jax.devices()[0]}
+        with as_on("gpu"):
+            return hp.minimize(lambda x: jnp.sum(x**2), [(-5, 5)] * 2, **options).x
+
+    whole, sizes, place = solve(), [], placement.place
+    monkeypatch.setattr(placement, "_BLOCK_BYTES", 1)
+    monkeypatch.setattr(placement, "place", lambda *a: sizes.append(place(*a).depth) or place(*a))
+    np.testing.assert_allclose(solve(), whole, rtol=1e-9)
+    assert sizes == [1]
+
+
 def test_the_solver_of_a_host_function_stays_on_the_cpu():
     gpu = types.SimpleNamespace(platform="gpu")
     assert placement.beside_host(gpu).platform == "cpu"

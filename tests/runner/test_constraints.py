@@ -151,4 +151,4 @@ def test_l_shade_solves_g06_as_it_comes():
 def test_only_the_papers_algorithm_relaxes_by_default():
     relaxing = {name for name in descriptions() if hp.algorithm(name).relax_constraints}
     assert relaxing == {name for name in descriptions() if type(hp.algorithm(name)) is hp.HeDEPSO}
-    assert hp.Algorithm().relax_constraints
+    assert not hp.Algorithm().relax_constraints

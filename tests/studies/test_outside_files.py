@@ -30,7 +30,8 @@ def with_errors(saved, delimiter, texts):
         (";", ["1,5", "2,5E-03", "7"], [1.5, 0.0025, 7]),
         (";", ["1,234"], [1.234]),
         (";", ["1.234,5", "1.234", "\N{MINUS SIGN}0,5"], [1234.5, 1234, -0.5]),
-        (";", ["1.234", "2"], [1.234, 2]),
+        (";", ["1.234", "0.2"], [1.234, 0.2]),
+        (",", ["1.234", "2"], [1.234, 2]),
         (";", ["1\N{NO-BREAK SPACE}234,5", "12 345"], [1234.5, 12345]),
         (",", ['"1,5"', '"1,234"'], [1.5, 1.234]),
         ("\t", ["1,234", "0.5", "1,234,567.5"], [1234, 0.5, 1234567.5]),
@@ -167,3 +168,14 @@ def test_a_matrix_of_another_suite_is_refused(saved, name):
 def test_a_matrix_of_the_withdrawn_function_may_show_other_numbers(saved):
     with pytest.warns(hp.HeDEPSOWarning, match="from 1 to 29"):
         load(saved(*["1 2"] * 14, name="a_2_10.txt"))
+
+
+def test_between_semicolons_a_lone_point_may_part_thousands(saved):
+    with pytest.raises(ValueError, match=r"Line 2 .* '1\.234' as its error"):
+        load(with_errors(saved, ";", ["1.234", "567"]))
+
+
+def test_an_error_below_the_optimum_gets_a_warning(saved):
+    with pytest.warns(hp.HeDEPSOWarning, match="Line 3 .* negative error"):
+        load(saved(HEADER, "a,cec2017/f5,10,0,2", "a,cec2017/f5,10,1,-3.5"))
+    load(saved(HEADER, "a,cec2017/f5,10,0,-1e-13", "a,cec2006/g17,6,0,-0.5", "a,wing,2,0,-3"))

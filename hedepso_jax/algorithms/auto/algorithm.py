@@ -33,7 +33,6 @@ class Auto(Algorithm):
     """
 
     population_size: int | None = descents.MEMBERS
-    relax_constraints: bool = False
     gradient: str = setting("auto", options=("auto", "reverse", "forward", "finite"))
     # Internal. These are settings so that stored work records them; `minimize` sets `minima`.
     revision: int = setting(REVISION, REVISION, REVISION)

@@ -6,12 +6,12 @@ from typing import ClassVar, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from hedepso_jax.algorithms.rivals import Rival
 from hedepso_jax.core import limits, trees
 from hedepso_jax.core.compare import Score
 from hedepso_jax.core.settings import setting
 from hedepso_jax.core.types import Whole
 from hedepso_jax.operators import covariance, shrinking
+from hedepso_jax.search.algorithm import Algorithm
 from hedepso_jax.search.records import Context, Proposal, State
 
 _NARROWEST, _WIDEST = 1e-12, 1e3  # deviations, in widths of the box
@@ -35,7 +35,7 @@ class CMAESState(State):
         return self.score, self.generation.size
 
 
-class CMAES(Rival):
+class CMAES(Algorithm):
     """The covariance matrix adaptation evolution strategy with restarts, or IPOP-CMA-ES.
 
     Auger and Hansen, IEEE Congress on Evolutionary Computation 2005, 1769-1776,

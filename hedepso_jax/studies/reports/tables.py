@@ -167,7 +167,7 @@ def trial_scores(scored: Scored, scores: pd.DataFrame) -> Table:
         f"On each of {counted(len(scores) // len(totals), 'function')}, a run scores 1 for each "
         "run of another algorithm that it beats, and 0.5 for a tie. The highest total is best. Of "
         "two solved runs, that with fewer evaluations wins.",
-        f"Solved runs tie on {untimed}, since not all of them stopped at an error of {SOLVED:g}."
+        f"Solved runs tie on {untimed}, since it is not known when some reached {SOLVED:g}."
         * bool(untimed),
     )
     return Table(

@@ -69,7 +69,7 @@ def write(results: Results, folder: Path) -> None:
     for label, name in _file_names(list(results.runs["algorithm"].unique())).items():
         runs, history = (t[t["algorithm"] == label] for t in (results.runs, results.history))
         files |= _of_algorithm(name, runs, history, left_out)
-    others = [f"{len(left_out) - 1} other cells are left out too."] * (len(left_out) > 1)
+    others = [f"In all, {len(left_out)} cells are left out."] * (len(left_out) > 1)
     news = " ".join([*left_out[:1], *others, _REMEDY])
     if not files:
         raise ValueError(f"There is nothing to export. {news}")

@@ -119,8 +119,9 @@ def file(name: str, runs: pd.DataFrame, history: pd.DataFrame) -> dict[str, str]
         raise ValueError("its history lacks some of the competition's records")
     if (records["nfev"] > _LATEST * records["mark"]).any():
         notices.warn(
-            f"Some early records of {name} were taken over {_LATEST - 1:.0%} later than the "
-            "competition's marks, at the end of a generation. Those rows flatter it."
+            f"Some early records of {name} on {runs['problem'].iloc[0]} were taken over "
+            f"{_LATEST - 1:.0%} later than the competition's marks, at the end of a generation. "
+            "Those rows flatter it."
         )
     errors = records.pivot(index="mark", columns="run", values="error")[runs["run"]].to_numpy(float)
     errors = np.where(errors < SOLVED, SOLVED * rules.ranks_trials, errors)

@@ -28,6 +28,7 @@ from hedepso_jax.suites.cec.of_2022 import CEC2022
 _OF_RUNS, _OF_MEANS = [*RUN, "error"], [*CELL, "mean"]
 _IN_CEC2022 = {f"cec2022/f{number}": number for number in CEC2022.biases}
 _PUBLISHED = ["max_evals", "mean", "std"]
+_ROUNDING = 1e-2  # of an optimum that is subtracted in float32
 _TEXTS = ["algorithm", "problem", "status"]
 _NUMERIC = [name for name in (*RUN, *RUN_FIGURES, *_PUBLISHED, "raw_error") if name not in _TEXTS]
 
@@ -133,7 +134,15 @@ def _of_runs(sheet: Sheet) -> Results:
     runs = _columns(sheet, RUN, RUN_FIGURES)
     if "violation" in runs:  # where NaN, unlike a blank, is infeasible
         runs["violation"] = runs["violation"].mask(sheet.is_blank("violation"), 0.0)
-    return completed(runs)
+    results = completed(runs)
+    # Only constrained problems have rounded optima, and values below them where infeasible.
+    is_exact = results.runs["optimum"].notna() & ~results.runs["is_constrained"]
+    for line in runs.index[is_exact & (results.runs["error"] < -_ROUNDING)][:1]:
+        notices.warn(
+            f"Line {line} of {sheet.place} has a negative error, which counts as solved. An error "
+            "is the value minus the optimum: see whether the right optimum was subtracted."
+        )
+    return results
 
 
 def _of_means(sheet: Sheet) -> Results:

@@ -29,11 +29,15 @@ _SPACED = re.compile(rf"{_GROUPED.format(_SPACES)}(?:[.,]\d*)?")
 
 
 class Sheet(NamedTuple):
-    """Text, indexed by line. `mark` is that of decimals, or None if nothing shows it."""
+    """Text, indexed by line. `mark` is that of decimals, or None if nothing shows it.
+
+    Where semicolons part the fields, a point that `may_group` can stand between thousands.
+    """
 
     table: pd.DataFrame
     place: str
     mark: str | None
+    may_group: bool = False
 
     def is_blank(self, name: str) -> pd.Series:
         return self.table[name].str.strip().str.lower().isin(_ABSENT)
@@ -46,7 +50,7 @@ class Sheet(NamedTuple):
                 number = _number(text.strip().lower(), self.mark)
                 if is_whole and not (number.is_integer() and number >= 0):
                     raise ValueError(text)
-                if name in _COUNTS and grouped.fullmatch(text.strip()):
+                if (name in _COUNTS or self.may_group) and grouped.fullmatch(text.strip()):
                     raise ValueError(text)  # a count of 100.000 is hardly meant as 100
             except ValueError:
                 like = (
@@ -133,7 +137,8 @@ def _of_text(
             table = _under_header(dict(enumerate(reader, 1)), headers, str(path))
             if table is not None:
                 texts = [text.strip() for name in numeric if name in table for text in table[name]]
-                yield Sheet(table, str(path), _decimal_mark(texts, delimiter))
+                mark = _decimal_mark(texts, delimiter)
+                yield Sheet(table, str(path), mark, may_group=mark is None and delimiter == ";")
                 return
 
 

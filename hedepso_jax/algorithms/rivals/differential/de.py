@@ -5,15 +5,15 @@ from typing import ClassVar
 import jax
 import jax.numpy as jnp
 
-from hedepso_jax.algorithms.rivals import Rival
 from hedepso_jax.core.compare import Score
 from hedepso_jax.core.settings import setting
 from hedepso_jax.core.trees import take, where
 from hedepso_jax.operators import indices, mutation
+from hedepso_jax.search.algorithm import Algorithm
 from hedepso_jax.search.records import Context, Proposal, State
 
 
-class DE(Rival):
+class DE(Algorithm):
     """Differential evolution with a random base, one difference and binomial crossover.
 
     Storn and Price, Journal of Global Optimization 11(4), 341-359, 1997,

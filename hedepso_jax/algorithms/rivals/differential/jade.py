@@ -5,12 +5,12 @@ from typing import ClassVar
 import jax
 import jax.numpy as jnp
 
-from hedepso_jax.algorithms.rivals import Rival
 from hedepso_jax.core import limits
 from hedepso_jax.core.compare import Score
 from hedepso_jax.core.settings import setting
 from hedepso_jax.core.trees import take, where
 from hedepso_jax.operators import adaptation, breeding, indices
+from hedepso_jax.search.algorithm import Algorithm
 from hedepso_jax.search.records import Context, Proposal, State
 
 
@@ -21,7 +21,7 @@ class JADEState(State):
     centres: tuple[jax.Array, jax.Array]
 
 
-class JADE(Rival):
+class JADE(Algorithm):
     """Adaptive differential evolution with an external archive.
 
     Zhang and Sanderson, IEEE Transactions on Evolutionary Computation 13(5), 945-958, 2009,

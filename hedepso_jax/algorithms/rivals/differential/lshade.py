@@ -6,7 +6,6 @@ from typing import ClassVar
 import jax
 import jax.numpy as jnp
 
-from hedepso_jax.algorithms.rivals import Rival
 from hedepso_jax.core import limits
 from hedepso_jax.core.compare import Score
 from hedepso_jax.core.settings import setting
@@ -14,6 +13,7 @@ from hedepso_jax.core.trees import take, where
 from hedepso_jax.core.types import Whole
 from hedepso_jax.operators import adaptation, breeding, indices, shrinking
 from hedepso_jax.operators.shrinking import head, overwrite
+from hedepso_jax.search.algorithm import Algorithm
 from hedepso_jax.search.records import Context, Proposal, State
 
 _ARCHIVE_RATE = 2.6
@@ -32,7 +32,7 @@ class LSHADEState(State):
         return self.score, self.generation.size
 
 
-class LSHADE(Rival):
+class LSHADE(Algorithm):
     """Success-history based adaptive differential evolution with linear population reduction.
 
     Tanabe and Fukunaga, IEEE Congress on Evolutionary Computation 2014, 1658-1665,

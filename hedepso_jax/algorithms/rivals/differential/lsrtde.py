@@ -6,7 +6,6 @@ from typing import ClassVar, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from hedepso_jax.algorithms.rivals import Rival
 from hedepso_jax.core import compare, limits
 from hedepso_jax.core.compare import Score
 from hedepso_jax.core.settings import setting
@@ -14,6 +13,7 @@ from hedepso_jax.core.trees import concatenate, take
 from hedepso_jax.core.types import Whole
 from hedepso_jax.operators import adaptation, archive, indices, mutation, ring, shrinking
 from hedepso_jax.operators.shrinking import head, overwrite
+from hedepso_jax.search.algorithm import Algorithm
 from hedepso_jax.search.records import Context, Proposal, State
 
 
@@ -64,7 +64,7 @@ def mean_of_successes(values: jax.Array, weights: jax.Array) -> jax.Array:
     return jnp.where(jnp.any(weights > 0), adaptation.lehmer_mean(values, weights), 1)
 
 
-class LSRTDE(Rival):
+class LSRTDE(Algorithm):
     """Success rate-based adaptive differential evolution with linear population reduction.
 
     Stanovov and Semenkin, IEEE Congress on Evolutionary Computation 2024. It follows the steps of

@@ -5,10 +5,10 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from hedepso_jax.algorithms.rivals import Rival
 from hedepso_jax.core.compare import Score
 from hedepso_jax.core.settings import setting
 from hedepso_jax.core.trees import take, take_by_column, where
+from hedepso_jax.search.algorithm import Algorithm
 from hedepso_jax.search.records import Context, Proposal, State
 
 # The values of the transfer operator TF at which exploring, and then colliding, end.
@@ -32,7 +32,7 @@ class AOAState(State):
     best_body: Body
 
 
-class AOA(Rival):
+class AOA(Algorithm):
     """The Archimedes optimisation algorithm: objects in a fluid, with steps set by their buoyancy.
 
     Hashim, Hussain, Houssein, Mabrouk and Al-Atabany, Applied Intelligence 51(3), 1531-1551, 2021,

@@ -6,12 +6,12 @@ from typing import ClassVar
 import jax
 import jax.numpy as jnp
 
-from hedepso_jax.algorithms.rivals import Rival
 from hedepso_jax.core import limits
 from hedepso_jax.core.compare import Score
 from hedepso_jax.core.settings import setting
 from hedepso_jax.core.trees import take, where
 from hedepso_jax.operators import indices, merit, sampling
+from hedepso_jax.search.algorithm import Algorithm
 from hedepso_jax.search.records import Context, Phase, Proposal, State
 
 
@@ -28,7 +28,7 @@ def alpha_odds(cost: jax.Array) -> jax.Array:
     return jnp.exp((cost.min() - cost) / scale)
 
 
-class DMOA(Rival):
+class DMOA(Algorithm):
     """The dwarf mongoose optimisation algorithm: a bee colony that moves in every coordinate.
 
     Agushaka, Ezugwu and Abualigah, Computer Methods in Applied Mechanics and Engineering 391,

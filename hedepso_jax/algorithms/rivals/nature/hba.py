@@ -3,11 +3,11 @@
 import jax
 import jax.numpy as jnp
 
-from hedepso_jax.algorithms.rivals import Rival
 from hedepso_jax.core.compare import Score
 from hedepso_jax.core.elementary import cos_pi, sin_pi_squared
 from hedepso_jax.core.settings import setting
 from hedepso_jax.core.trees import take, where
+from hedepso_jax.search.algorithm import Algorithm
 from hedepso_jax.search.records import Context, Proposal, State
 
 _NUDGE = 2.0**-52  # the authors' guard against a distance of zero
@@ -17,7 +17,7 @@ def _squared_distance(first: jax.Array, second: jax.Array) -> jax.Array:
     return jnp.sum(jnp.square((first - second) + _NUDGE), axis=1, keepdims=True)
 
 
-class HBA(Rival):
+class HBA(Algorithm):
     """The honey badger algorithm: each member digs around the best point, or walks up to it.
 
     Hashim, Houssein, Hussain, Mabrouk and Al-Atabany, Mathematics and Computers in Simulation 192,

@@ -3,10 +3,10 @@
 import jax
 import jax.numpy as jnp
 
-from hedepso_jax.algorithms.rivals import Rival
 from hedepso_jax.core.compare import Score
 from hedepso_jax.core.settings import setting
 from hedepso_jax.core.trees import take, where
+from hedepso_jax.search.algorithm import Algorithm
 from hedepso_jax.search.records import Context, Proposal, State
 
 
@@ -29,7 +29,7 @@ def follow(leader: jax.Array, followers: jax.Array) -> jax.Array:
     return chain[1:]
 
 
-class SSA(Rival):
+class SSA(Algorithm):
     """The salp swarm algorithm: leaders sample around the best point, and a chain trails them.
 
     Mirjalili, Gandomi, Mirjalili, Saremi, Faris and Mirjalili, Advances in Engineering Software

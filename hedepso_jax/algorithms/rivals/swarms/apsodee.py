@@ -6,7 +6,6 @@ from typing import ClassVar
 import jax
 import jax.numpy as jnp
 
-from hedepso_jax.algorithms.rivals import Rival
 from hedepso_jax.core import compare
 from hedepso_jax.core.compare import Score
 from hedepso_jax.core.random import Random
@@ -14,6 +13,7 @@ from hedepso_jax.core.settings import setting
 from hedepso_jax.core.trees import largest_at, take, where
 from hedepso_jax.operators import flight, merit, ring
 from hedepso_jax.operators.near_order import near_order
+from hedepso_jax.search.algorithm import Algorithm
 from hedepso_jax.search.records import Context, Proposal, State
 
 _GROUP_SIZES = (2, 4, 8, 10, 20, 25, 40, 50)
@@ -49,7 +49,7 @@ def most_movers(size: int) -> int:
     return min(size, math.ceil(size / 2 + 3 * math.sqrt(size)))
 
 
-class APSODEE(Rival):
+class APSODEE(Algorithm):
     """Adaptive particle swarm optimisation with decoupled exploration and exploitation.
 
     Li, Guo, Lerch, Li, Wang and Wu, Swarm and Evolutionary Computation 60, 100789, 2021,

@@ -3,7 +3,6 @@
 import jax
 import jax.numpy as jnp
 
-from hedepso_jax.algorithms.rivals import Rival
 from hedepso_jax.algorithms.rivals.swarms import swarm
 from hedepso_jax.algorithms.rivals.swarms.swarm import LearningState
 from hedepso_jax.core import compare, limits
@@ -11,10 +10,11 @@ from hedepso_jax.core.compare import Score
 from hedepso_jax.core.settings import setting
 from hedepso_jax.core.trees import take, where
 from hedepso_jax.operators import exemplars, flight, indices, sampling
+from hedepso_jax.search.algorithm import Algorithm
 from hedepso_jax.search.records import Context, Proposal, State
 
 
-class BLPSO(Rival):
+class BLPSO(Algorithm):
     """Biogeography-based learning particle swarm optimisation, with quadratic migration.
 
     Chen, Tianfield, Mei, Du and Liu, Soft Computing 21(24), 7519-7541, 2017,

@@ -3,7 +3,6 @@
 import jax
 import jax.numpy as jnp
 
-from hedepso_jax.algorithms.rivals import Rival
 from hedepso_jax.algorithms.rivals.swarms import swarm
 from hedepso_jax.algorithms.rivals.swarms.swarm import LearningState
 from hedepso_jax.core import limits
@@ -11,10 +10,11 @@ from hedepso_jax.core.compare import Score
 from hedepso_jax.core.settings import setting
 from hedepso_jax.core.trees import where
 from hedepso_jax.operators import exemplars, flight
+from hedepso_jax.search.algorithm import Algorithm
 from hedepso_jax.search.records import Context, Proposal, State
 
 
-class CLPSO(Rival):
+class CLPSO(Algorithm):
     """Comprehensive learning particle swarm optimisation.
 
     Liang, Qin, Suganthan and Baskar, IEEE Transactions on Evolutionary Computation 10(3), 281-295,

@@ -7,7 +7,6 @@ from typing import Any, ClassVar, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from hedepso_jax.algorithms.rivals import Rival
 from hedepso_jax.algorithms.rivals.swarms import swarm
 from hedepso_jax.core import branches, compare, limits
 from hedepso_jax.core.compare import Score
@@ -18,6 +17,7 @@ from hedepso_jax.local.lanes import Lanes
 from hedepso_jax.local.quasi_newton import QuasiNewton
 from hedepso_jax.operators import indices, mutation, sampling
 from hedepso_jax.search import descending, engine
+from hedepso_jax.search.algorithm import Algorithm
 from hedepso_jax.search.polish import LBFGS, Polish
 from hedepso_jax.search.records import Context, Phase, Proposal, Stage, State, Traits
 
@@ -41,7 +41,7 @@ class DMSDLPSOState(swarm.SwarmState):
     refining: Refining | None
 
 
-class DMSDLPSO(Rival):
+class DMSDLPSO(Algorithm):
     """A partial reconstruction of dynamic multi-swarm differential learning PSO.
 
     Chen, Li, Peng, Xiao and Wu, Swarm and Evolutionary Computation 39, 209-221, 2018,

@@ -3,12 +3,12 @@
 import jax
 import jax.numpy as jnp
 
-from hedepso_jax.algorithms.rivals import Rival
 from hedepso_jax.algorithms.rivals.swarms import swarm
 from hedepso_jax.core.compare import Score
 from hedepso_jax.core.settings import setting
 from hedepso_jax.core.trees import take, where
 from hedepso_jax.operators import flight, indices, sampling
+from hedepso_jax.search.algorithm import Algorithm
 from hedepso_jax.search.records import Context, Proposal, State
 
 
@@ -18,7 +18,7 @@ class DTTPSOState(swarm.SwarmState):
     guides: jax.Array
 
 
-class DTTPSO(Rival):
+class DTTPSO(Algorithm):
     """A reconstruction of particle swarm optimisation with a dynamic tournament topology.
 
     Wang, Yang and Orchard, Applied Soft Computing 48, 584-596, 2016. Neither the paper nor any

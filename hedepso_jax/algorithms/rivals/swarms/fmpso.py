@@ -6,12 +6,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from hedepso_jax.algorithms.rivals import Rival
 from hedepso_jax.algorithms.rivals.swarms import swarm
 from hedepso_jax.core.compare import Score
 from hedepso_jax.core.settings import setting
 from hedepso_jax.core.trees import take, where
 from hedepso_jax.operators import flight, sampling
+from hedepso_jax.search.algorithm import Algorithm
 from hedepso_jax.search.polish import LBFGS, Polish
 from hedepso_jax.search.records import Context, Proposal, State
 
@@ -34,7 +34,7 @@ class FMPSOState(swarm.SwarmState):
     neighbours: tuple[jax.Array, jax.Array]
 
 
-class FMPSO(Rival):
+class FMPSO(Algorithm):
     """Fitness-based multi-role particle swarm optimisation.
 
     Xia, Xing, Wei, Zhang, Li, Deng and Gui, Swarm and Evolutionary Computation 44, 349-364, 2019,

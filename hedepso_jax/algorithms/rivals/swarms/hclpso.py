@@ -3,13 +3,13 @@
 import jax
 import jax.numpy as jnp
 
-from hedepso_jax.algorithms.rivals import Rival
 from hedepso_jax.algorithms.rivals.swarms import swarm
 from hedepso_jax.core import limits
 from hedepso_jax.core.compare import Score
 from hedepso_jax.core.settings import setting
 from hedepso_jax.core.trees import where
 from hedepso_jax.operators import exemplars, flight, indices
+from hedepso_jax.search.algorithm import Algorithm
 from hedepso_jax.search.records import Context, Proposal, State
 
 _LEARNING_STEEPNESS = 10.0
@@ -22,7 +22,7 @@ class HCLPSOState(swarm.SwarmState):
     stalls: jax.Array
 
 
-class HCLPSO(Rival):
+class HCLPSO(Algorithm):
     """Heterogeneous comprehensive learning particle swarm optimisation.
 
     Lynn and Suganthan, Swarm and Evolutionary Computation 24, 11-24, 2015, as in the authors'

@@ -3,9 +3,9 @@
 import jax
 import jax.numpy as jnp
 
-from hedepso_jax.algorithms.rivals import Rival
 from hedepso_jax.algorithms.rivals.swarms import swarm
 from hedepso_jax.core.compare import Score
+from hedepso_jax.search.algorithm import Algorithm
 from hedepso_jax.search.records import Context, Proposal, State
 
 _FIRST_SPEED_LIMIT = 0.5
@@ -17,7 +17,7 @@ class PPSOState(swarm.SwarmState):
     angle: jax.Array
 
 
-class PPSO(Rival):
+class PPSO(Algorithm):
     """Phasor PSO: v = |cos θ|^(2 sin θ)·(own best - x) + |sin θ|^(2 cos θ)·(global best - x).
 
     Ghasemi, Akbari, Rahimnejad, Razavi, Ghavidel and Li, Soft Computing 23(19), 9701-9718, 2019,

@@ -2,15 +2,15 @@
 
 import jax.numpy as jnp
 
-from hedepso_jax.algorithms.rivals import Rival
 from hedepso_jax.algorithms.rivals.swarms import swarm
 from hedepso_jax.core.compare import Score
 from hedepso_jax.core.settings import setting
 from hedepso_jax.operators import flight, mutation
+from hedepso_jax.search.algorithm import Algorithm
 from hedepso_jax.search.records import Context, Proposal, State
 
 
-class PSO(Rival):
+class PSO(Algorithm):
     """Particle swarm optimisation: v = w·v + c1·r·(own best - x) + c2·r·(global best - x).
 
     Shi and Eberhart, "Empirical study of particle swarm optimization", IEEE Congress on

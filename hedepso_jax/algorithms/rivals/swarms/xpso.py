@@ -6,7 +6,6 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from hedepso_jax.algorithms.rivals import Rival
 from hedepso_jax.algorithms.rivals.swarms import swarm
 from hedepso_jax.core import compare, limits
 from hedepso_jax.core.compare import Score
@@ -14,6 +13,7 @@ from hedepso_jax.core.random import Random
 from hedepso_jax.core.settings import setting
 from hedepso_jax.core.trees import take, where
 from hedepso_jax.operators import flight, sampling
+from hedepso_jax.search.algorithm import Algorithm
 from hedepso_jax.search.records import Context, Proposal, State
 
 _COEFFICIENT_SCALE = 0.1
@@ -40,7 +40,7 @@ class XPSOState(swarm.SwarmState):
     is_refreshed: jax.Array
 
 
-class XPSO(Rival):
+class XPSO(Algorithm):
     """Expanded particle swarm optimisation with multiple exemplars and forgetting.
 
     Xia, Gui, He, Wei, Zhang, Yu, Wu and Zhan, Information Sciences 508, 105-120, 2020,
