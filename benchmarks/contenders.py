@@ -17,7 +17,7 @@ from jax import lax
 from jax.sharding import PartitionSpec
 
 import hedepso_jax as hp
-from hedepso_jax.runner.compiling.xla_options import CPU_SEARCH
+from hedepso_jax.runner.compiling.xla_options import CPU_SEARCH, UNSHARED
 
 POPULATION = 50
 CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
@@ -60,7 +60,7 @@ def spread(run, problem, widths=(1, 16)):
     if jax.default_backend() != "cpu":
         return {f"vmap {runs_per_device()}": set_up(runs_per_device())}
     # The peers may have the options of XLA that we use.
-    kinds = {"": None, ", our XLA options": CPU_SEARCH}
+    kinds = {"": None, ", our XLA options": CPU_SEARCH | UNSHARED}
     return {f"vmap {w}{kind}": set_up(w, kinds[kind]) for w in widths for kind in kinds}
 
 

@@ -22,7 +22,7 @@ def by_lapack(function: Callable[..., jax.Array], *arrays: jax.Array) -> jax.Arr
     """`function(*arrays)`, which a CPU computes for one lane at a time.
 
     JAX 0.10 shares a batch among the threads that run the devices, and waits for them. If every
-    device does that at once, they wait for ever, unless `use_all_cores` has kept some spare.
+    device does that at once, they wait for ever, unless `use_all_cores` has kept one spare.
     """
     return forms.pick("factors", sequential_vmap(function), function, *arrays)
 

@@ -19,7 +19,7 @@ from hedepso_jax.runner.compiling import programs, xla_options
 from hedepso_jax.runner.compiling.programs import Program, Signature
 from hedepso_jax.runner.compiling.workload import Workload
 from hedepso_jax.runner.devices.memory import is_out_of_memory
-from hedepso_jax.runner.devices.placement import Placement
+from hedepso_jax.runner.devices.placement import Placement, numbers_of_batch
 from hedepso_jax.runner.job import Job, Leg
 from hedepso_jax.runner.runs import Run
 from hedepso_jax.runner.watch import Watch
@@ -141,6 +141,8 @@ class FusedLoop:
     def _program(self, task: _Task, placement: Placement | None = None) -> Program:
         if placement is not None or task not in self._programs:
             placement, options = placement or self._placement, self._options(task)
+            width = numbers_of_batch(self._one, self._workload)
+            options = options | xla_options.for_width(placement.devices[0], width)
             key: Hashable = task, self._signature, self._seat_signature, placement
             platform = forms.MAP if placement.is_map else placement.devices[0].platform
             with self._watch.compiling(), forms.tracing_for(platform):

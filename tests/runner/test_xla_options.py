@@ -42,3 +42,15 @@ def test_an_option_that_xla_lacks_is_dropped_alone():
     program = xla_options.compile_with(lowered, {"xla_no_such_thing": True, **known})
     assert lowered.options == known
     assert program(1.0) == pytest.approx(np.sin(1))
+
+
+def test_the_kernels_of_a_small_swarm_stay_on_one_thread(monkeypatch, fused_loop):
+    programs, compile_with = [], xla_options.compile_with
+
+    def recorded(lowered, options):
+        programs.append(compile_with(lowered, options))
+        return programs[-1]
+
+    monkeypatch.setattr(xla_options, "compile_with", recorded)
+    hp.minimize(lambda x: jnp.sum(x**6), [(0, 1)] * 300, algorithm="hedepso-nols", max_evals=200)
+    assert programs and not any('partitions":["' in each.as_text() for each in programs)

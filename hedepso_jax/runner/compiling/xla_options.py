@@ -22,6 +22,9 @@ _UNOPTIMISED: Options = {
 }
 # For a large program of small steps: half the time to compile, and no slower to run.
 _BRANCHING: Options = {**_POLISH, "xla_backend_optimization_level": 1}
+# XLA shares even a swarm's small kernels among its threads, which then mostly wait for each other.
+UNSHARED: Options = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
+_WIDE_BATCH = 2**18  # numbers in one array, from which sharing can pay
 # Its own code for matrix products fails to compile for some numbers of lanes, such as 10 at 10D.
 _GPU_LANES: Options = {"xla_gpu_enable_triton_gemm": False}
 _USUAL_GENERATIONS, _USUAL_PLANS = 800, 5000
@@ -36,8 +39,13 @@ def for_search(device: jax.Device, is_short: bool = False, is_branching: bool = 
     return _UNOPTIMISED if is_short else _BRANCHING if is_branching else CPU_SEARCH
 
 
+def for_width(device: jax.Device, numbers: int) -> Options:
+    """What a fused program needs beside those, if a batch has so many numbers in one array."""
+    return UNSHARED if device.platform == "cpu" and numbers < _WIDE_BATCH else {}
+
+
 def for_lanes(device: jax.Device) -> Options:
-    """What a search with descents needs beside those."""
+    """What a search with descents needs too."""
     return _GPU_LANES if device.platform in ("gpu", "cuda") else {}
 
 

@@ -63,10 +63,10 @@ def use_all_cores(count: int | None = None) -> None:
                 "JAX has already started, and its devices are fixed. Call hp.use_all_cores() "
                 "straight after the imports; in a notebook, restart the kernel first."
             ) from None
-    if jax.__version_info__ < (0, 11, 2):
+    if jax.__version_info__ < (0, 11, 2) and count > 1:
         # XLA's threads run the devices, and a device that calls LAPACK on a batch waits for
-        # further ones. Without any to spare, an objective with linear algebra would hang.
-        os.environ.setdefault("PJRT_NPROC", str(max(2 * count, machine.cores())))
+        # further ones. Without one to spare, an objective with linear algebra would hang.
+        os.environ.setdefault("PJRT_NPROC", str(max(count + 1, machine.cores())))
 
 
 def read_devices(
@@ -168,7 +168,7 @@ def _rows(tree: PyTree, index: np.ndarray | int) -> PyTree:
     return jax.tree.map(lambda leaf: jnp.take(leaf, index, axis=0, mode="clip"), tree)
 
 
-def _numbers_of_batch(job: Job, workload: Workload) -> int:
+def numbers_of_batch(job: Job, workload: Workload) -> int:
     """Those in the largest array of one run's largest batch."""
     dim = job.problem.dim
     return max(job.algorithm.size(dim), _USUAL_BATCH) * max(workload.largest_made, dim)
@@ -188,12 +188,12 @@ def planned_rows(count: int, devices: tuple[jax.Device, ...], job: Job, workload
     if not vectorises(devices[0]):
         return _PLANNED_ROWS * len(devices)
     each = -(-count // len(devices))
-    return len(devices) * rows_at_once(each, _numbers_of_batch(job, workload), devices[0])
+    return len(devices) * rows_at_once(each, numbers_of_batch(job, workload), devices[0])
 
 
 def runs_that_fill(job: Job, workload: Workload) -> int:
     """About how many runs side by side keep an accelerator busy: a power of two."""
-    wanted = np.clip(NUMBERS_AT_ONCE / _numbers_of_batch(job, workload), 32, 4096)
+    wanted = np.clip(NUMBERS_AT_ONCE / numbers_of_batch(job, workload), 32, 4096)
     return 2 ** int(math.log2(wanted))
 
 
@@ -331,7 +331,7 @@ def place(
         room = min(available / (4 * _WORKING_COPIES), _BLOCK_BYTES)
         depth = _evened(wanted, int(min(room / run_bytes, wanted)))
         # An operation reads one array and writes another. The compiler will know better.
-        objective = 2 * _numbers_of_batch(job, workload) * checks.float_type().itemsize
+        objective = 2 * numbers_of_batch(job, workload) * checks.float_type().itemsize
         most = int(min(_OBJECTIVES_ROOM * available / objective, limits.MAX_RUNS))
         return Placement(devices, depth, True, most_abreast=min(most, depth))
     if is_map and job.algorithm.size(job.problem.dim) == 1:  # a lone descent cannot fill a kernel
