@@ -49,7 +49,8 @@ def judge(
     """Also returns the fits whose verdict is void, since autodiff gave them NaN or no slope."""
     problem, count, dim = trees.changed(frozen, table=None), len(answers.fun), frozen.dim
     numbers = (dim + 1) * max(workload_of(problem).largest_made, dim)
-    size, options = placement.rows_at_once(count, numbers, device), xla_options.for_search(device)
+    size = placement.rows_at_once(count, numbers, device)
+    options = xla_options.for_search(device) | xla_options.for_width(device, size * numbers)
     predictors = None if predictors is None else predictors.astype(answers.fun.dtype)
 
     def inputs(first: int) -> tuple[Problem, rows.Table, Answers, Array | None]:

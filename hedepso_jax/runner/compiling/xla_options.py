@@ -40,7 +40,7 @@ def for_search(device: jax.Device, is_short: bool = False, is_branching: bool = 
 
 
 def for_width(device: jax.Device, numbers: int) -> Options:
-    """What a fused program needs beside those, if a batch has so many numbers in one array."""
+    """What a program needs beside those, if a batch has so many numbers in one array."""
     return UNSHARED if device.platform == "cpu" and numbers < _WIDE_BATCH else {}
 
 
