@@ -55,8 +55,9 @@ def is_stated(page, label, figure):
 def test_the_papers_tallies(study):
     runs = errors(study if study == "ablations" else f"cec2017-{study[-3:]}")
     asked = tomllib.loads((ROOT / "benchmarks" / "paper" / f"{study}.toml").read_text())
+    page = "../benchmarks/paper/README.md" if study == "ablations" else "paper.md"
     for rival in list(asked["algorithms"])[1:]:
-        assert is_stated("paper.md", rival, tally(runs["HeDE-PSO"] - runs[rival])), rival
+        assert is_stated(page, rival, tally(runs["HeDE-PSO"] - runs[rival])), rival
 
 
 @pytest.mark.parametrize("dim", [10, 30])
