@@ -115,7 +115,9 @@ def test_the_derivative_of_the_extras_of_each_row_follows_its_answer():
 def test_a_noisy_answer_is_near_the_centre_and_its_value_is_unbiased(precision):
     found = solve(hp.noisy(shaken), runs=32, max_evals=30_000)
     distance = np.linalg.norm(found.x - CENTRE, axis=1)
-    assert distance.max() < 0.15 and np.all(found.nfev == 30_000) and not found.njev.any()
+    # Of 400 runs, half end within 0.045, nine in ten within 0.095, and the worst at 0.21.
+    assert np.all(np.quantile(distance, [0.5, 0.9, 1]) < [0.07, 0.15, 0.25])
+    assert np.all(found.nfev == 30_000) and not found.njev.any()
     # 1,200 draws of deviation 0.5 make each mean. The luckiest draw would be near -2.
     errors = (found.fun - distance**2) / (0.5 / 1200**0.5)
     assert abs(errors.mean()) < 3 / 32**0.5 and 0.6 < errors.std() < 1.4
