@@ -32,10 +32,16 @@ def write_checkpoints(folder):
     stopped = {}
     for name, call in calls.CALLS.items():
         jax.config.update("jax_enable_x64", call.precision == "float64")
-        result = call.solve(checkpoint=folder / f"{name}.npz", callback=call.is_midway)
+        # Each call keeps the algorithm and the precision that it had in the first release.
+        options = {"dtype": call.precision} | (
+            {"algorithm": "hedepso"} if name == "default" else {}
+        )
+        result = call.solve(checkpoint=folder / f"{name}.npz", callback=call.is_midway, **options)
         stopped[name] = calls.figures(result)
     jax.config.update("jax_enable_x64", True)
     write_json(folder / "stopped.json", stopped)
+    early = calls.CALLS["default"].solve(checkpoint=folder / "auto.npz", callback=lambda _: True)
+    write_json(folder / "auto.json", {"auto": calls.figures(early)})
 
 
 def write_study(folder):

@@ -50,6 +50,17 @@ def test_a_checkpoint_opens_whole_and_goes_on(release, name, entry, precision, t
         assert len(calls.host_points) == result.nfev - stored["nfev"].item() + 2
 
 
+@every_entry("checkpoints/auto.json")
+def test_a_checkpoint_of_the_default_opens_and_goes_on(release, name, entry, tmp_path):
+    call, path = calls.CALLS["default"], shutil.copy(release / "checkpoints" / "auto.npz", tmp_path)
+    opened = call.solve(checkpoint=path, max_seconds=0)
+    assert opened.algorithm == name and opened.fun > 2.01
+    for key in ("x", "nfev"):
+        np.testing.assert_array_equal(calls.figures(opened)[key], entry[key])
+    result = call.solve(checkpoint=path)
+    assert result.success and np.abs(result.x - call.answer).max() < call.tolerance
+
+
 @pytest.mark.parametrize("function", ["valley", "distance", "shortfall"])
 @every_release
 def test_a_checkpoint_of_an_edited_function_is_refused(release, function, tmp_path, monkeypatch):
@@ -57,7 +68,9 @@ def test_a_checkpoint_of_an_edited_function_is_refused(release, function, tmp_pa
     path = Path(shutil.copy(release / "checkpoints" / f"{name}.npz", tmp_path))
     before, original = path.read_bytes(), getattr(calls, function)
     monkeypatch.setattr(calls, function, lambda *given: original(*given) + 3)
-    with pytest.raises(ValueError, match=r"another call: its (objective|violation) gave"):
+    with pytest.raises(
+        ValueError, match=r"another call: its (objective|violation|constraint 1) gave"
+    ):
         calls.CALLS[name].solve(checkpoint=path)
     assert path.read_bytes() == before
 

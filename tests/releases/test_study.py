@@ -76,7 +76,7 @@ def test_a_finished_study_is_recognised_and_not_run_again(folder):
     ("old", "new", "fault"),
     [
         ("x - shift", "x + shift", "wrapped .* gave other values"),
-        ("0.5, 0.25", "0.5, 0.2", "decay .* gave other values"),
+        ("0.5, 0.25", "0.5, 0.2", r"decay .* (gave other values|differs in its args\[1\])"),
         ("[[1, 1]], 1,", "[[1, 2]], 1,", "above_a_line"),
         ("population_size, 0.3", "population_size, 0.4", "an algorithm that behaved otherwise"),
     ],

@@ -46,11 +46,12 @@ def test_blocks_follow_the_memory_of_an_accelerator(monkeypatch):
 
     def depth(memory, runs):
         job = make_job(hp.Problem(bowl, BOUNDS), "de", 0, None, None, None, 0)
-        return placement.place(runs, 10**6, (Accelerator(memory),), job, Workload()).depth
+        return placement.place(runs, 10**5, (Accelerator(memory),), job, Workload()).depth
 
-    # A sixteenth of 16 GB holds 1,000 runs of 1 MB. Blocks are evened out, and never empty.
-    assert [depth(16 * 10**9, runs) for runs in (7, 1000, 1002, 10**5)] == [7, 1000, 501, 1000]
-    assert [depth(memory, 10**5) for memory in (10**6, 8 * 10**9, 80 * 10**9)] == [1, 500, 5000]
+    # A sixteenth of 1.6 GB holds 1,000 runs of 100 kB. Blocks are evened out, and never empty.
+    assert [depth(16 * 10**8, runs) for runs in (7, 1000, 1002, 10**5)] == [7, 1000, 501, 1000]
+    assert [depth(memory, 10**5) for memory in (10**5, 8 * 10**8)] == [1, 500]
+    assert depth(80 * 10**9, 10**5) == 1334  # 128 MiB hold 1,342, which makes 75 blocks
 
 
 def test_a_tpu_gets_float32_and_float64_is_refused_before_any_work(monkeypatch, tmp_path):
@@ -91,7 +92,7 @@ def test_an_objective_that_is_too_large_gets_fewer_runs_at_a_time(monkeypatch, i
         programs, "refuse_if_too_large", lambda *a: (refuse(*a), sizes.append(a[0]))
     )
     if not is_estimated:
-        monkeypatch.setattr(placement, "_numbers_of_batch", lambda *_: 1)
+        monkeypatch.setattr(placement, "numbers_of_batch", lambda *_: 1)
     programs.WITH_OBJECTIVES.clear()
     np.testing.assert_allclose(fit().fun, expected.fun, rtol=1e-9)
     assert 6e5 < max(sizes) < 4e6  # more than one run needs
